@@ -1,0 +1,1 @@
+"""Cameras: the model, file formats and calibration."""

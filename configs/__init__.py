@@ -1,0 +1,1 @@
+"""TOML presets for the pipeline and for training."""

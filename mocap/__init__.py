@@ -1,0 +1,1 @@
+"""Markerless multi-person motion capture from ordinary cameras."""

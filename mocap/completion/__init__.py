@@ -1,0 +1,1 @@
+"""Masking, completion and refinement of 3D motion."""

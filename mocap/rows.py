@@ -1,0 +1,105 @@
+"""Arrays that are read and written a block of rows at a time, so that long takes fit in memory.
+
+A stage reads its input by slices along the first axis and collects its output in `RowWriter`s.
+They give NumPy arrays, except inside `spill_to`, where the rows wait in a scratch file.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import IO, Any, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+BLOCK_ROWS = 2048
+
+_scratch: ContextVar[IO[bytes] | None] = ContextVar("scratch", default=None)
+
+
+class Rows(Protocol):
+    """A NumPy array, an HDF5 dataset or spilled rows. `rows[a:b]` is always a NumPy array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def __len__(self) -> int: ...
+    def __getitem__(self, key: slice, /) -> np.ndarray: ...
+
+
+def blocks(length: int, size: int | None = None) -> Iterator[slice]:
+    """Consecutive slices that cover `length` rows."""
+    size = size or BLOCK_ROWS
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
+@contextmanager
+def spill_to(folder: Path) -> Iterator[None]:
+    """Keep the rows written inside this block in a nameless file, readable until it ends."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        token = _scratch.set(file)
+        try:
+            yield
+        finally:
+            _scratch.reset(token)
+
+
+class RowWriter:
+    """Collects blocks of rows; `finish` gives them as one array."""
+
+    def __init__(self, row_shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        self._row_shape = tuple(row_shape)
+        self.dtype = np.dtype(dtype)
+        self._file = _scratch.get()
+        self._held: list[np.ndarray] = []
+        self._offsets: list[int] = []
+        self._starts = [0]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self), *self._row_shape)
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def append(self, block: np.ndarray) -> None:
+        block = np.array(block, self.dtype, order="C")
+        if block.shape[1:] != self._row_shape:
+            raise ValueError(f"expected rows of shape {self._row_shape}, got {block.shape[1:]}")
+        if self._file is None:
+            self._held.append(block)
+        else:
+            self._offsets.append(self._file.seek(0, 2))
+            self._file.write(block.tobytes())
+        self._starts.append(len(self) + len(block))
+
+    def finish(self) -> Rows:
+        return self[:] if self._file is None else self
+
+    def __getitem__(self, key: slice) -> np.ndarray:
+        start, stop, step = key.indices(len(self))
+        if step != 1:
+            raise ValueError("rows are read by slices of step 1")
+        out = np.empty((max(stop - start, 0), *self._row_shape), self.dtype)
+        row = start
+        while row < stop:
+            index = bisect_right(self._starts, row) - 1
+            skip, end = row - self._starts[index], min(stop, self._starts[index + 1])
+            part = out[row - start : end - start]
+            if self._file is None:
+                part[...] = self._held[index][skip : skip + len(part)]
+            else:
+                self._file.seek(self._offsets[index] + skip * part[:1].nbytes)
+                part.reshape(-1)[:] = np.frombuffer(self._file.read(part.nbytes), self.dtype)
+            row = end
+        return out
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)

@@ -1,0 +1,1 @@
+"""Motion clips in, trained weights out."""

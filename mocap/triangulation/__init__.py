@@ -1,0 +1,1 @@
+"""3D joints and their errors from matched keypoints."""
