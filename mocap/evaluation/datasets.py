@@ -1,0 +1,181 @@
+"""Finding and loading the Shelf and Campus benchmarks."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from calib.camera import Rig
+from mocap.data import Detections, Progress
+from mocap.errors import MocapError
+
+if TYPE_CHECKING:
+    from mocap.detection.settings import DetectSettings
+
+FPS = 25.0
+ACTORS = 3
+FRAMES = {"shelf": ((300, 600),), "campus": ((350, 470), (650, 750))}  # both ends included
+
+_TRUTH_FILE = "actorsGT.mat"
+_MARKERS = {"shelf": _TRUTH_FILE, "campus": _TRUTH_FILE, "cmu": "index.tsv"}
+_TUM = "https://campar.in.tum.de/Chair/MultiHumanPose"
+_WHERE = {
+    "shelf": f"Get Shelf from {_TUM} and unpack it",
+    "campus": f"Get Campus from {_TUM} and unpack it",
+    "cmu": "Get the CMU motion capture database (http://mocap.cs.cmu.edu) as BVH files and list "
+    "them in index.tsv, as docs/evaluation.md describes,",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """The annotations of the frames and actors that the protocol scores."""
+
+    name: str  # shelf or campus
+    frames: np.ndarray  # int64 [T]
+    positions: np.ndarray  # [T, ACTORS, 14, 3] metres, Z up, in protocol.JOINTS; NaN = not there
+
+
+@dataclass(frozen=True, eq=False)
+class Benchmark:
+    """A data set as `match` takes it, and the answer."""
+
+    detections: Detections
+    rig: Rig
+    truth: Truth
+
+
+def find_dataset(name: str, data: Path | str | None = None) -> Path:
+    """`data` (the set's folder or the one above), else $MOCAP_DATA/<name>, else data/<name>."""
+    if data is not None:
+        places = [Path(data) / name, Path(data)]
+    else:
+        places = [Path(root) / name for root in (os.environ.get("MOCAP_DATA"), "data") if root]
+    for place in places:
+        if (place / _MARKERS[name]).is_file():
+            return place
+    raise MocapError(
+        f"The {name} data set was not found: there is no {_MARKERS[name]} in "
+        f"{' or '.join(map(str, places))}. {_WHERE[name]} in data/{name}, or name its folder "
+        "with --data, or the folder above it in MOCAP_DATA."
+    )
+
+
+def load_truth(name: str, data: Path | str | None = None) -> Truth:
+    from scipy.io import loadmat
+
+    path = find_dataset(name, data) / _TRUTH_FILE
+    frames = np.concatenate([np.arange(first, last + 1) for first, last in FRAMES[name]])
+    positions = np.full((len(frames), ACTORS, 14, 3), np.nan)
+    try:
+        actors = loadmat(path, variable_names=["actor3D"])["actor3D"].ravel()
+        for actor in range(ACTORS):
+            for row, pose in enumerate(actors[actor].ravel()[frames]):
+                if pose.size:
+                    positions[row, actor] = pose
+    except Exception as error:  # SciPy raises many kinds on a damaged file
+        raise MocapError(
+            f"{path} is not the annotation file of {name} ({error}). Get it again from {_TUM}."
+        ) from error
+    if np.isnan(positions).all(axis=(0, 2, 3)).any():
+        raise MocapError(
+            f"{path} lacks some of the {ACTORS} actors in the frames that {name} is scored on. "
+            "Check that --dataset and --data name the same data set."
+        )
+    return Truth(name, frames, positions)
+
+
+def load_benchmark(
+    name: str,
+    data: Path | str | None = None,
+    *,
+    settings: DetectSettings | None = None,
+    progress: Progress | None = None,
+) -> Benchmark:
+    """Read `keypoints/` where the set has that folder; otherwise detect on `Camera*/`."""
+    from calib.formats import read_rig
+    from mocap.formats.importing import import_path
+    from mocap.rigging.prepare import prepare_rig
+    from mocap.timing.timeline import align
+
+    folder = find_dataset(name, data)
+    truth = load_truth(name, folder)
+    rig = read_rig(_calibration(name, folder))
+    if (folder / "keypoints").is_dir():
+        detections = import_path(folder / "keypoints", fps=FPS)
+        if not isinstance(detections, Detections):
+            raise MocapError(f"{folder / 'keypoints'} holds 3D motion. Put 2D keypoints there.")
+        detections = align(detections)
+    else:
+        detections = align(_detect(folder, truth.frames, rig, settings, progress))
+        detections, truth = _on_shared_frames(detections, truth)
+    rig, notes = prepare_rig(rig, detections)
+    return Benchmark(replace(detections, notes=(*detections.notes, *notes)), rig, truth)
+
+
+def _calibration(name: str, folder: Path) -> Path:
+    for path in (folder / f"calibration_{name}.json", folder / "Calibration"):
+        if path.exists():
+            return path
+    raise MocapError(
+        f"{folder} holds neither Calibration/P*.txt nor calibration_{name}.json. "
+        f"Get the whole data set from {_TUM}."
+    )
+
+
+def _detect(
+    folder: Path,
+    frames: np.ndarray,
+    rig: Rig,
+    settings: DetectSettings | None,
+    progress: Progress | None,
+) -> Detections:
+    """Detect on the scored frames alone, which are a tenth of the official images."""
+    from mocap.detection.stage import detect
+    from mocap.rigging.prepare import pair_rig
+
+    wanted = set(frames.tolist())
+    with tempfile.TemporaryDirectory() as scratch:
+        sources = {}
+        for image in sorted(folder.glob("Camera*/[!.]*")):
+            number = re.search(r"(\d+)\.(png|jpe?g)$", image.name, re.IGNORECASE)
+            if number and int(number[1]) in wanted:
+                sources[image.parent.name] = target = Path(scratch, image.parent.name)
+                target.mkdir(exist_ok=True)
+                _link(image, target / image.name)
+        if not sources:
+            raise MocapError(
+                f"{folder} holds neither keypoints/ nor the scored frames in Camera*/ image "
+                f"folders. Get the whole data set from {_TUM}."
+            )
+        paired, _ = pair_rig(rig, dict.fromkeys(sources))
+        return detect(sources, settings, rig=paired, fps=FPS, progress=progress)
+
+
+def _link(source: Path, target: Path) -> None:
+    try:
+        target.symlink_to(source.resolve())
+    except OSError:  # Windows keeps links for administrators
+        shutil.copyfile(source, target)
+
+
+def _on_shared_frames(detections: Detections, truth: Truth) -> tuple[Detections, Truth]:
+    """Where images are absent, score the frames that are there, and say so."""
+    there = np.isin(truth.frames, detections.views[0].frames)
+    if there.all():
+        return detections, truth
+    note = (
+        f"Only {there.sum()} of the protocol's {len(there)} frames have images, and only they "
+        "are scored: these figures cannot be compared with published ones."
+    )
+    return (
+        replace(detections, notes=(*detections.notes, note)),
+        replace(truth, frames=truth.frames[there], positions=truth.positions[there]),
+    )

@@ -1,0 +1,94 @@
+"""The table of results that every evaluation returns, and its printed and JSON forms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean, stdev
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import rich.table
+
+
+@dataclass(frozen=True)
+class Column:
+    key: str  # its name in JSON, with the unit: "mpjpe_mm"
+    heading: str  # its name on screen: "MPJPE mm"
+    decimals: int = 1
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method's figures by column key. An absent or NaN figure is printed as a dash."""
+
+    name: str
+    values: Mapping[str, float]
+    spread: Mapping[str, float] = field(default_factory=dict)  # standard deviation over seeds
+
+    @classmethod
+    def of_runs(cls, name: str, runs: Sequence[Mapping[str, float]]) -> Row:
+        """The mean of one run a seed, with the spread where there are several."""
+        samples = {key: [float(run[key]) for run in runs] for key in runs[0]}
+        spread = {
+            key: stdev(values)
+            for key, values in samples.items()
+            if len(values) > 1 and all(map(math.isfinite, values))
+        }
+        return cls(name, {key: fmean(values) for key, values in samples.items()}, spread)
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[Column]
+    rows: Sequence[Row]
+    notes: Sequence[str] = ()  # printed below it
+
+    def row(self, name: str) -> Row:
+        return {row.name: row for row in self.rows}[name]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for strict JSON: an unknown figure is None."""
+        keys = [column.key for column in self.columns]
+        rows = [
+            {"name": row.name}
+            | {key: _finite(row.values.get(key)) for key in keys}
+            | {"spread": {key: _finite(row.spread[key]) for key in keys if key in row.spread}}
+            for row in self.rows
+        ]
+        columns = {column.key: column.heading for column in self.columns}
+        return {"title": self.title, "columns": columns, "rows": rows, "notes": list(self.notes)}
+
+    def __rich__(self) -> rich.table.Table:
+        from rich import box, table
+        from rich.text import Text
+
+        shown = table.Table(
+            title=Text(self.title, "bold"),
+            title_justify="left",
+            caption=Text("\n".join(self.notes), "dim") if self.notes else None,
+            caption_justify="left",
+            box=box.SIMPLE_HEAD,
+            pad_edge=False,
+            collapse_padding=True,
+        )
+        shown.add_column(overflow="fold")
+        for column in self.columns:
+            shown.add_column(Text(column.heading), justify="right", overflow="fold")
+        for row in self.rows:
+            shown.add_row(Text(row.name), *(Text(_cell(row, column)) for column in self.columns))
+        return shown
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _cell(row: Row, column: Column) -> str:
+    value, spread = _finite(row.values.get(column.key)), _finite(row.spread.get(column.key))
+    if value is None:
+        return "-"
+    text = f"{value:.{column.decimals}f}"
+    return text if spread is None else f"{text} ±{spread:.{column.decimals + 1}f}"
