@@ -1,0 +1,120 @@
+"""The noise schedule and the reverse steps, apart from any network.
+
+Steps count from 0 (nearly clean) to ``steps - 1`` (nearly pure noise); step -1 is the clean signal.
+A step is one int for a whole batch, or a tensor [B] with one for each item.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mmdm.errors import ModelError
+
+SHAPES = ("cosine", "linear")
+MAX_BETA = 0.999
+
+
+def draw_noise(
+    shape: Sequence[int], generator: torch.Generator, device: torch.device | str = "cpu"
+) -> Tensor:
+    """Standard normal noise; a CPU generator gives the same values for every device."""
+    return torch.randn(tuple(shape), generator=generator, device=generator.device).to(device)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A variance schedule: cosine (Nichol and Dhariwal) or linear (Ho et al., scaled to fit)."""
+
+    steps: int = 50
+    shape: str = "cosine"
+
+    def __post_init__(self) -> None:
+        if self.steps < 1:
+            raise ModelError(f"a schedule needs at least one step, not {self.steps}")
+        if self.shape not in SHAPES:
+            raise ModelError(f"unknown schedule {self.shape!r}: use one of {', '.join(SHAPES)}")
+
+    @cached_property
+    def betas(self) -> Tensor:
+        """float64 [steps]: the variance that each forward step adds."""
+        if self.shape == "linear":
+            betas = torch.linspace(1e-4, 0.02, self.steps, dtype=torch.float64) * 1000 / self.steps
+        else:
+            time = torch.linspace(0, 1, self.steps + 1, dtype=torch.float64)
+            kept = torch.cos((time + 0.008) / 1.008 * math.pi / 2) ** 2
+            betas = 1 - kept[1:] / kept[:-1]
+        return betas.clamp(max=MAX_BETA)
+
+    @cached_property
+    def alpha_bar(self) -> Tensor:
+        """float64 [steps]: the share of the variance that is still signal after each step."""
+        return torch.cumprod(1 - self.betas, dim=0)
+
+    def scales(self, step: int | Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The factors of signal and of noise at `step`, shaped to multiply `like` [B, ...]."""
+        index = torch.as_tensor(step).cpu()
+        kept = torch.where(index < 0, 1.0, self.alpha_bar[index])
+        kept = kept.reshape(*index.shape, *[1] * (like.ndim - index.ndim))
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return kept.sqrt().to(like.device, dtype), (1 - kept).sqrt().to(like.device, dtype)
+
+    def add_noise(self, signal: Tensor, noise: Tensor, step: int | Tensor) -> Tensor:
+        """Forward diffusion: x_k = sqrt(alpha_bar) x_0 + sqrt(1 - alpha_bar) epsilon."""
+        of_signal, of_noise = self.scales(step, signal)
+        return of_signal * signal + of_noise * noise
+
+    def signal_from_noise(self, noisy: Tensor, noise: Tensor, step: int | Tensor) -> Tensor:
+        """The x_0 that a predicted epsilon implies."""
+        of_signal, of_noise = self.scales(step, noisy)
+        return (noisy - of_noise * noise) / of_signal
+
+    def noise_from_signal(self, noisy: Tensor, signal: Tensor, step: int | Tensor) -> Tensor:
+        """The epsilon that a predicted x_0 implies."""
+        of_signal, of_noise = self.scales(step, noisy)
+        return (noisy - of_signal * signal) / of_noise
+
+    def ddpm_step(
+        self, noisy: Tensor, signal: Tensor, step: int, generator: torch.Generator
+    ) -> Tensor:
+        """Draw x_(k-1) from the posterior q(x_(k-1) | x_k, x_0), given the predicted x_0."""
+        # Ho et al., equation 7, is DDIM to the neighbouring step with eta = 1.
+        return self.ddim_step(noisy, signal, step, step - 1, eta=1.0, generator=generator)
+
+    def ddim_step(
+        self,
+        noisy: Tensor,
+        signal: Tensor,
+        step: int,
+        previous: int,
+        *,
+        eta: float = 0.0,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Go from `step` down to `previous`, given the predicted x_0; eta > 0 adds fresh noise."""
+        if previous < 0:
+            return signal
+        now, then = float(self.alpha_bar[step]), float(self.alpha_bar[previous])
+        # Song et al., equations 16 and 12.
+        sigma = eta * math.sqrt((1 - then) / (1 - now) * (1 - now / then))
+        noise = self.noise_from_signal(noisy, signal, step)
+        result = math.sqrt(then) * signal + math.sqrt(max(1 - then - sigma**2, 0.0)) * noise
+        if sigma == 0:
+            return result
+        if generator is None:
+            raise ModelError("a DDIM step with eta above 0 needs a random generator")
+        return result + sigma * draw_noise(noisy.shape, generator, noisy.device)
+
+    def ddim_timesteps(self, count: int, start: int | None = None) -> list[tuple[int, int]]:
+        """At most `count` evenly spaced (step, previous) pairs, from `start` or the top to -1."""
+        top = self.steps if start is None else start + 1
+        if count < 1 or not 1 <= top <= self.steps:
+            raise ModelError(
+                f"cannot take {count} steps from step {top - 1} of a {self.steps}-step schedule"
+            )
+        count = min(count, top)
+        steps = [round(top - i * top / count) - 1 for i in range(count)]
+        return list(zip(steps, [*steps[1:], -1], strict=True))
