@@ -1,0 +1,97 @@
+"""What the commands show. All text is printed as it is, never as markup."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mocap.commands.options import DEFAULT_OUT
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+_PIPE_WIDTH = 200
+
+
+def say(message: str, style: str | None = None) -> None:
+    _console().print(_printable(message), style=style, soft_wrap=True)
+
+
+def notes(warnings: Iterable[str]) -> None:
+    """Print warnings, on standard error."""
+    for note in warnings:
+        _console(stderr=True).print(f"Note: {_printable(note)}", style="yellow", soft_wrap=True)
+
+
+def error(message: str) -> None:
+    _console(stderr=True).print(f"Error: {_printable(message)}", style="red", soft_wrap=True)
+
+
+def summary(title: str, facts: Mapping[str, object]) -> None:
+    """A heading, and a line for each fact."""
+    say(title, "bold")
+    width = max(map(len, facts), default=0)
+    for name, fact in facts.items():
+        say(f"  {name:<{width}}  {fact}")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = "") -> None:
+    from rich import box
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for name in header:
+        grid.add_column(Text(_printable(name)), overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(_printable(str(cell))) for cell in row))
+    if title:
+        say(title, "bold")
+    _console().print(grid)
+
+
+def next_step(command: str, out: Path) -> None:
+    """Suggest the next command, ready to paste."""
+    words = ["mocap", *command.split(), *([] if out == DEFAULT_OUT else ["--out", str(out)])]
+    say(f"Next: {subprocess.list2cmdline(words) if os.name == 'nt' else shlex.join(words)}")
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar with the time left; it gives the callback that a stage takes as `progress`."""
+    from rich import progress as bars
+
+    console = _console(stderr=True)
+    with bars.Progress(
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TaskProgressColumn(),
+        bars.TimeRemainingColumn(),
+        bars.TextColumn("left"),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        refresh_per_second=4,
+    ) as bar:
+        task = bar.add_task(_printable(description), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total or None)
+
+
+def _printable(message: str) -> str:
+    """Names from users' files must not steer the terminal."""
+    return _CONTROL.sub("?", message)
+
+
+def _console(stderr: bool = False) -> Console:
+    from rich.console import Console
+
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else _PIPE_WIDTH
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)

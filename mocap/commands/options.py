@@ -1,0 +1,67 @@
+"""The options that several commands share. None means "not given"."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+DEFAULT_OUT = Path("mocap-out")
+
+Out = Annotated[Path, Option("--out", metavar="DIR", help="The folder of the stage files.")]
+Stage = Annotated[
+    str | None,
+    Option("--stage", metavar="NAME", help="triangulated, completed ... Default: the last."),
+]
+Calib = Annotated[
+    Path | None,
+    Option("--calib", metavar="FILE", help="Default: the calibration in or beside the input."),
+]
+Fps = Annotated[
+    float | None, Option("--fps", help="Frames a second, where the input does not say or is wrong.")
+]
+Cameras = Annotated[
+    str | None, Option("--cameras", metavar="NAME,NAME", help="Use only these cameras.")
+]
+Sync = Annotated[
+    str | None,
+    Option("--sync", metavar="auto|off", help="Find the cameras' time offsets. Default: off."),
+]
+Config = Annotated[
+    Path | None, Option("--config", metavar="FILE", help="A TOML file of settings, or a preset.")
+]
+Device = Annotated[
+    str | None, Option("--device", metavar="NAME", help="Where networks run: cpu, cuda, mps ...")
+]
+Seed = Annotated[int | None, Option("--seed", min=0, help="The same seed gives the same result.")]
+People = Annotated[
+    int | None, Option("--people", min=1, metavar="N", help="Keep the N main subjects.")
+]
+Units = Annotated[
+    str | None,
+    Option("--units", metavar="m|cm|mm", help="The length unit of the calibration or 3D file."),
+]
+Up = Annotated[
+    str | None, Option("--up", metavar="AXIS", help="The world's up axis: x, y, z, -x, -y or -z.")
+]
+Skeleton = Annotated[
+    str | None,
+    Option("--skeleton", metavar="NAME", help="The keypoint layout, where the count is ambiguous."),
+]
+Mapping = Annotated[
+    Path | None,
+    Option("--mapping", metavar="FILE", help="Says which of a file's names is which joint."),
+]
+Detector = Annotated[
+    str | None,
+    Option("--detector", metavar="NAME", help="blazepose (the default), rtmpose or mmpose."),
+]
+Method = Annotated[
+    str | None,
+    Option("--method", metavar="NAME", help="mmdm (the learned prior, the default) or classical."),
+]
+Ckpt = Annotated[
+    Path | None,
+    Option("--ckpt", metavar="FILE", help="Weights from `mocap train`. Default: those shipped."),
+]
+Force = Annotated[bool, Option("--force", help="Run the stage though its file is up to date.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
