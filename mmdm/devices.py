@@ -1,0 +1,29 @@
+"""Where a model runs."""
+
+from __future__ import annotations
+
+import torch
+
+from mmdm.errors import ModelError
+
+
+def pick_device(name: str) -> torch.device:
+    """The device called `name`; "auto" is a CUDA card if there is one, else the processor."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device(name)
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ModelError(
+            f"The device {name!r} is not available to PyTorch here. "
+            "Use --device cpu, or cuda or mps where PyTorch was installed with them."
+        ) from error
+    return device
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether bfloat16 runs in hardware; elsewhere it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and bool(torch.cpu.get_capabilities().get("amx_bf16"))

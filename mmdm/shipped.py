@@ -1,0 +1,10 @@
+"""The weights that come with the package."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+
+def weights_path(name: str) -> Path:
+    """The file of the shipped model `name`: "prior" or "inbetween"."""
+    return Path(__file__).parent / "weights" / f"{name}.safetensors"
