@@ -1,1 +1,7 @@
 """Cameras: the model, file formats and calibration."""
+
+from calib.camera import Camera, Rig
+from calib.errors import CalibrationError
+from calib.formats import find_calibration, read_rig, write_rig
+
+__all__ = ["CalibrationError", "Camera", "Rig", "find_calibration", "read_rig", "write_rig"]

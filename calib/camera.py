@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-_UNDISTORT_STEPS = 50
+from calib import lens
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,34 +33,26 @@ class Camera:
         return float(abs(self.matrix[0, 0]) + abs(self.matrix[1, 1])) / 2
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        """World points [..., 3] to pixels [..., 2]; NaN behind the camera."""
+        """World points [..., 3] to pixels [..., 2]; NaN behind the camera or beyond its lens."""
         local = np.asarray(points, np.float64) @ self.rotation.T + self.translation
         plane = local[..., :2] / np.where(local[..., 2:] > 0, local[..., 2:], np.nan)
-        if plane.size and (self.fisheye or self.distortion.any()):
-            import cv2
-
-            flat = np.ascontiguousarray(plane.reshape(-1, 1, 2))
-            if self.fisheye:
-                flat = cv2.fisheye.distortPoints(flat, np.eye(3), self.distortion)
-            else:
-                rays, zero = np.dstack([flat, np.ones((len(flat), 1))]), np.zeros(3)
-                flat = cv2.projectPoints(rays, zero, zero, np.eye(3), self.distortion)[0]
-            plane = flat.reshape(plane.shape)
+        plane = lens.distort(plane, self.distortion, self.fisheye)
         return plane @ self.matrix[:2, :2].T + self.matrix[:2, 2]
 
     def normalise(self, pixels: np.ndarray) -> np.ndarray:
-        """Pixels [..., 2] to undistorted points [..., 2] on the plane z = 1; NaN stays NaN."""
+        """Pixels [..., 2] to undistorted points [..., 2] on the plane z = 1.
+
+        NaN stays NaN, and a pixel that no ray reaches under the lens model becomes NaN.
+        """
         centred = np.asarray(pixels, np.float64) - self.matrix[:2, 2]
         plane = centred @ np.linalg.inv(self.matrix[:2, :2]).T
-        known = np.isfinite(plane).all(-1)
-        if known.any() and (self.fisheye or self.distortion.any()):
-            import cv2
+        return lens.undistort(plane, self.distortion, self.fisheye)
 
-            flat, eye = np.ascontiguousarray(plane[known][:, None]), np.eye(3)
-            stop = (cv2.TERM_CRITERIA_COUNT + cv2.TERM_CRITERIA_EPS, _UNDISTORT_STEPS, 1e-9)
-            solve = cv2.fisheye.undistortPoints if self.fisheye else cv2.undistortPoints
-            plane[known] = solve(flat, eye, self.distortion, R=eye, P=eye, criteria=stop)[:, 0]
-        return plane
+    def rays(self, pixels: np.ndarray) -> np.ndarray:
+        """Pixels [..., 2] to unit directions [..., 3] in the world."""
+        plane = self.normalise(pixels)
+        local = np.concatenate([plane, np.ones_like(plane[..., :1])], -1)
+        return local @ self.rotation / np.linalg.norm(local, axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +62,34 @@ class Rig:
     cameras: tuple[Camera, ...]
     metric: bool = True  # lengths are known to be metres; False where the file names no unit
     up: np.ndarray | None = None  # [3] unit vector, where it is known
+    # About the file that the rig was read from; `to_dict` leaves these out.
+    source: str = "the calibration"  # what to call it in messages
+    file_unit: float = 1.0  # the factor by which its lengths have been multiplied
+    unposed: tuple[str, ...] = ()  # cameras that it lists without a pose
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(camera.name for camera in self.cameras)
+
+    def transformed(
+        self,
+        scale: float = 1.0,
+        rotation: np.ndarray | None = None,
+        shift: np.ndarray | None = None,
+    ) -> Rig:
+        """The same cameras in the world X' = scale * rotation @ X + shift."""
+        turn = np.eye(3) if rotation is None else rotation
+        move = np.zeros(3) if shift is None else shift
+        cameras = tuple(
+            replace(
+                camera,
+                rotation=camera.rotation @ turn.T,
+                translation=scale * camera.translation - camera.rotation @ turn.T @ move,
+            )
+            for camera in self.cameras
+        )
+        up = None if self.up is None else turn @ self.up
+        return replace(self, cameras=cameras, up=up, file_unit=self.file_unit * scale)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON, from which `from_dict` makes the same rig."""

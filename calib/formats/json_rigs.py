@@ -1,0 +1,47 @@
+"""The JSON of CMU Panoptic (centimetres, Y down) and of VoxelPose (millimetres)."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib.camera import Camera, Rig
+from calib.formats.fields import intrinsic_matrix, make_camera, numbers
+
+
+def parse_panoptic(text: str, path: Path) -> Rig:
+    cameras = tuple(
+        make_camera(
+            str(entry["name"]),
+            entry.get("K"),
+            entry.get("distCoef"),
+            rotation=entry.get("R"),
+            translation=entry.get("t"),
+            size=entry.get("resolution"),
+        )
+        for entry in json.loads(text)["cameras"]
+    )
+    return Rig(cameras, up=np.array([0.0, -1.0, 0.0])).transformed(0.01)
+
+
+def parse_voxelpose(text: str, path: Path) -> Rig:
+    cameras = tuple(_voxelpose(name, entry) for name, entry in json.loads(text).items())
+    return Rig(cameras).transformed(0.001)
+
+
+def _voxelpose(name: str, entry: dict[str, Any]) -> Camera:
+    fx, fy, cx, cy = (
+        numbers(entry.get(key), f"{key} of camera {name}", 1)[0] for key in ("fx", "fy", "cx", "cy")
+    )
+    k = numbers(entry.get("k", [0, 0, 0]), f"k of camera {name}", 3)
+    p = numbers(entry.get("p", [0, 0]), f"p of camera {name}", 2)
+    return make_camera(
+        name,
+        intrinsic_matrix(fx, fy, cx, cy),
+        [k[0], k[1], p[0], p[1], k[2]],
+        rotation=entry.get("R"),
+        centre=entry.get("T"),
+    )

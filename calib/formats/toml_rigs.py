@@ -1,0 +1,93 @@
+"""The TOML of Pose2Sim, Anipose and FreeMoCap, which share a schema, and of Caliscope."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calib import rotations
+from calib.camera import Camera, Rig
+from calib.errors import CalibrationError
+from calib.formats.fields import has_pose, make_camera
+from calib.units import parse_unit, parse_up
+
+
+def parse(text: str, path: Path) -> Rig:
+    tables = tomllib.loads(text)
+    nested = tables.get("cameras")
+    if isinstance(nested, dict) and "matrix" not in nested:
+        return Rig(_cameras(nested))
+    rig = Rig(_cameras(tables), metric=False)
+    metadata = tables.get("metadata", {})
+    if "up" in metadata:
+        rig = replace(rig, up=parse_up(metadata["up"]))
+    if "units" in metadata:
+        rig = replace(rig.transformed(parse_unit(metadata["units"])), metric=True)
+    return rig
+
+
+def _cameras(tables: dict[str, Any]) -> tuple[Camera, ...]:
+    return tuple(
+        _camera(key, table)
+        for key, table in tables.items()
+        if key != "metadata" and isinstance(table, dict) and _is_camera(table)
+    )
+
+
+def _is_camera(table: dict[str, Any]) -> bool:
+    if "rotation_count" in table:  # Caliscope also lists cameras that it has not calibrated
+        return _field(table, "matrix") is not None
+    return any(key in table for key in ("matrix", "distortions", "rotation", "translation"))
+
+
+def _field(table: dict[str, Any], key: str) -> Any:
+    value = table.get(key)
+    return None if value in ("null", []) else value
+
+
+def _camera(key: str, table: dict[str, Any]) -> Camera:
+    name = next((table[k] for k in ("name", "cam_id", "port") if table.get(k, "") != ""), key)
+    if not isinstance(table.get("fisheye", False), bool):
+        raise CalibrationError(f"fisheye of camera {name} must be true or false, without quotes")
+    return make_camera(
+        str(name),
+        _field(table, "matrix"),
+        _field(table, "distortions"),
+        rotation=_field(table, "rotation"),
+        translation=_field(table, "translation"),
+        size=_field(table, "size"),
+        fisheye=table.get("fisheye", False),
+    )
+
+
+def render(rig: Rig, path: Path, about: Mapping[str, Any]) -> dict[Path, str]:
+    """The unit and the up axis go in [metadata], which the other tools pass over."""
+    import tomli_w
+
+    width = len(str(len(rig.cameras)))  # Anipose sorts the tables by key
+    tables = {f"cam_{i:0{width}}": _table(camera) for i, camera in enumerate(rig.cameras)}
+    metadata: dict[str, Any] = {"adjusted": False, "error": 0.0, **about}
+    if rig.metric:
+        metadata["units"] = "m"
+    if rig.up is not None:
+        metadata["up"] = rig.up.tolist()
+    return {path: tomli_w.dumps({**tables, "metadata": metadata})}
+
+
+def _table(camera: Camera) -> dict[str, Any]:
+    table = {
+        "name": camera.name,
+        "size": list(camera.size or (0, 0)),
+        "matrix": np.asarray(camera.matrix, float).tolist(),
+        "distortions": np.asarray(camera.distortion, float).tolist(),
+        "fisheye": camera.fisheye,
+    }
+    if has_pose(camera):
+        table["rotation"] = rotations.to_vector(camera.rotation).tolist()
+        table["translation"] = np.asarray(camera.translation, float).tolist()
+    return table

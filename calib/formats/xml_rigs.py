@@ -1,0 +1,113 @@
+"""The XML of Qualisys (.qca.txt) and of Vicon (.xcp). Both are in millimetres."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from calib import rotations
+from calib.camera import Camera, Rig
+from calib.errors import CalibrationError
+from calib.formats.fields import intrinsic_matrix, make_camera, numbers
+
+_SUBPIXELS = 64
+_QUALISYS_TERMS = (
+    "radialDistortion1",
+    "radialDistortion2",
+    "tangentalDistortion1",  # sic
+    "tangentalDistortion2",
+    "radialDistortion3",
+)
+
+
+def parse_qualisys(text: str, path: Path) -> Rig:
+    nodes = _root(text).findall("cameras/camera")
+    used = [n for n in nodes if n.get("active") != "0" and n.get("calibrated") != "false"]
+    return Rig(tuple(_qualisys(node) for node in used)).transformed(0.001)
+
+
+def parse_vicon(text: str, path: Path) -> Rig:
+    frames = [(node, node.find("KeyFrames/KeyFrame")) for node in _root(text).findall("Camera")]
+    cameras = tuple(_vicon(node, frame) for node, frame in frames if frame is not None)
+    unposed = tuple(_vicon_name(node) for node, frame in frames if frame is None)
+    return Rig(cameras, up=np.array([0.0, 0.0, 1.0]), unposed=unposed).transformed(0.001)
+
+
+def _root(text: str) -> Element:
+    if "<!ENTITY" in text:
+        raise CalibrationError("it declares XML entities, which no calibration needs")
+    try:
+        return ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
+    except ElementTree.ParseError as error:
+        raise CalibrationError(f"its XML is broken ({error})") from None
+
+
+def _qualisys(node: Element) -> Camera:
+    name = node.get("serial", "")
+
+    def read(tag: str, *keys: str, default: str | None = None) -> np.ndarray:
+        child = node.find(tag)
+        values = {} if child is None else child.attrib
+        return np.concatenate(
+            [numbers(values.get(k, default), f"{tag} {k} of camera {name}", 1) for k in keys]
+        )
+
+    view = "fov_marker" if node.find("fov_video") is None else "fov_video"
+    left, top, right, bottom = read(view, "left", "top", "right", "bottom")
+    lens = read("intrinsic", "focalLengthU", "focalLengthV", "centerPointU", "centerPointV")
+    fx, fy, cx, cy = lens / _SUBPIXELS
+    rows = read("transform", *(f"r{i}{j}" for i in "123" for j in "123")).reshape(3, 3)
+    return make_camera(
+        name,
+        intrinsic_matrix(fx, fy, cx - left, cy - top),
+        read("intrinsic", *_QUALISYS_TERMS, default="0"),  # without a unit, so not in 1/64 pixel
+        rotation=rows * np.array([[1], [-1], [-1]]),  # its cameras look along -Z, with Y up
+        centre=read("transform", "x", "y", "z"),
+        size=(right - left + 1, bottom - top + 1),
+    )
+
+
+def _vicon_name(node: Element) -> str:
+    return node.get("DEVICEID") or node.get("NAME") or node.get("USERID", "")
+
+
+def _vicon(node: Element, frame: Element) -> Camera:
+    name = _vicon_name(node)
+    values = {"PIXEL_ASPECT_RATIO": "1", **node.attrib, **frame.attrib}
+
+    def read(key: str, count: int) -> np.ndarray:
+        return numbers(values.get(key), f"{key} of camera {name}", count)
+
+    focal, size = read("FOCAL_LENGTH", 1)[0], read("SENSOR_SIZE", 2)
+    aspect, quaternion = read("PIXEL_ASPECT_RATIO", 1)[0], read("ORIENTATION", 4)
+    if min(focal, aspect, np.linalg.norm(quaternion)) <= 0:
+        raise CalibrationError(f"camera {name} has no focal length, aspect ratio or orientation")
+    if "VICON_RADIAL2" in values:  # a model's name, the centre, then the terms
+        terms = values["VICON_RADIAL2"].split()[3:]
+    else:
+        terms = values.get("VICON_RADIAL", "").split()
+    radial = numbers(" ".join(terms), f"the distortion of camera {name}", 0, 1, 2, 3)
+    return make_camera(
+        name,
+        intrinsic_matrix(focal, focal / aspect, *read("PRINCIPAL_POINT", 2)),
+        _invert_radial(radial, focal, float(np.hypot(*size)) / 2),
+        rotation=rotations.from_quaternion(quaternion),
+        centre=read("POSITION", 3),
+        size=size,
+    )
+
+
+def _invert_radial(terms: np.ndarray, focal: float, reach: float) -> np.ndarray:
+    """OpenCV's terms for Vicon's, which go the other way and count in pixels.
+
+    Vicon's ideal radius is r (1 + w1 r^2 + w2 r^4 + w3 r^6) for a seen radius r.
+    """
+    seen = np.linspace(0, reach, 200)
+    ideal = (seen + sum(w * seen ** (3 + 2 * i) for i, w in enumerate(terms))) / focal
+    powers = ideal[:, None] ** np.array([3, 5, 7])
+    k1, k2, k3 = np.linalg.lstsq(powers, seen / focal - ideal, rcond=None)[0]
+    return np.array([k1, k2, 0, 0, k3])

@@ -1,0 +1,67 @@
+"""Adapting a camera to pictures of another size than it was calibrated at."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from calib.camera import Camera
+from calib.errors import CalibrationError
+
+Size = tuple[int, int]  # width, height in pixels
+
+_MACROBLOCK = 16
+_ROUNDING = 1.5  # pixels: scalers round sizes to even numbers
+_OFF_CENTRE = 0.15  # of the picture; real principal points are nearer its middle
+
+
+def fit_size(camera: Camera, size: Size | None, source: str) -> tuple[Camera, str | None]:
+    """The camera for pictures of this size, and what the user should know of the change."""
+    if size is None or tuple(size) == camera.size:
+        return camera, None
+    size = (int(size[0]), int(size[1]))
+    if camera.size is None:
+        return replace(camera, size=size), _doubt(camera, size)
+    both = (
+        f"the pictures are {size[0]}x{size[1]}, the calibration {camera.size[0]}x{camera.size[1]}"
+    )
+    if all(_padded(a, b) for a, b in zip(size, camera.size, strict=True)):
+        return replace(camera, size=size), f"{both}; taken as codec padding."
+    scale = _scale(camera.size, size)
+    if scale is None:
+        turned = _scale(camera.size[::-1], size) is not None
+        remedy = "Turn the video as it was when calibrated" if turned else "Use uncropped video"
+        raise CalibrationError(
+            f"Camera {camera.name} does not fit {source}: {both}, which is another shape. "
+            f"{remedy}, or calibrate at this size."
+        )
+    x, y = scale  # pixel centres are whole numbers, so the corner at -0.5 stays put
+    resize = np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
+    return replace(camera, matrix=resize @ camera.matrix, size=size), f"{both}; rescaled."
+
+
+def _padded(a: int, b: int) -> bool:
+    """Whether one length is the other, filled up to whole blocks."""
+    return a == b or any(max(a, b) == -(-min(a, b) // n) * n for n in (2, 8, _MACROBLOCK))
+
+
+def _scale(old: Size, new: Size) -> tuple[float, float] | None:
+    x, y = new[0] / old[0], new[1] / old[1]
+    if min(abs(old[0] * y - new[0]), abs(old[1] * x - new[1])) <= _ROUNDING:
+        return x, y
+    for scale, axis in ((x, 1), (y, 0)):  # resized, with padding before or after
+        before, after = round(new[axis] / scale), round(old[axis] * scale)
+        if _padded(before, old[axis]) or _padded(after, new[axis]):
+            return scale, scale
+    return None
+
+
+def _doubt(camera: Camera, size: Size) -> str | None:
+    if np.abs(camera.matrix[:2, 2] / size - 0.5).max() <= _OFF_CENTRE:
+        return None
+    width, height = (2 * camera.matrix[:2, 2]).round(-1)
+    return (
+        f"the calibration states no picture size and seems made for about {width:.0f}x"
+        f"{height:.0f}, but the pictures are {size[0]}x{size[1]}. Use the original size."
+    )

@@ -1,0 +1,79 @@
+"""The one place where users' text files are decoded."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from pathlib import Path
+from typing import TextIO
+
+from calib.errors import CalibrationError
+
+MAX_TEXT_BYTES = 2**31
+_SNIFF_BYTES = 2**20
+_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_DECLARED = rb"(?i)\s*<\?xml[^>]*encoding=[\"']((?:iso|win|cp|shift|gb|euc)[\w-]*)"
+
+
+def read_text(path: str | Path, *, limit: int = MAX_TEXT_BYTES, head: int | None = None) -> str:
+    """The file's text with Unix line ends; with `head`, only that many bytes of it.
+
+    A file of more than `limit` bytes is refused unread.
+    """
+    text = _decode(Path(path), limit, head)[0]
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def open_text(path: str | Path) -> TextIO:
+    """A stream of the same text, for a file of any size. The encoding is told from its start."""
+    encoding = _decode(Path(path), MAX_TEXT_BYTES, _SNIFF_BYTES)[1]
+    return open(path, encoding=encoding, errors="replace")
+
+
+def _decode(path: Path, limit: int, head: int | None) -> tuple[str, str]:
+    """The text and its encoding."""
+    raw = _read(path, limit, head)
+    for encoding in _encodings(raw):
+        try:
+            text = codecs.getincrementaldecoder(encoding)().decode(raw, len(raw) != head)
+        except (ValueError, LookupError):
+            continue
+        text = text.rstrip("\0\x1a")
+        if "\0" not in text:
+            return text, encoding
+    raise CalibrationError(f"{path} is not text, or is damaged. Save it again as UTF-8 text.")
+
+
+def _read(path: Path, limit: int, head: int | None) -> bytes:
+    try:
+        size = path.stat().st_size
+        if not path.is_file():
+            raise CalibrationError(f"{path} is not a file. Name a text file.")
+        if head is None and size > limit:
+            raise CalibrationError(
+                f"{path} has {size / 1e6:,.0f} MB, and the limit for such a file is "
+                f"{limit / 1e6:,.0f} MB. Check that it is the right file, or split it."
+            )
+        with path.open("rb") as file:
+            return file.read(head)
+    except OSError as error:
+        raise CalibrationError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def _encodings(raw: bytes) -> list[str]:
+    """What to try, in order."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return [encoding]
+    start = raw[:2048]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return ["utf-16-le" if odd > even else "utf-16-be"]
+    declared = re.match(_DECLARED, start)
+    return ["utf-8", *([declared[1].decode()] if declared else []), "cp1252", "latin-1"]

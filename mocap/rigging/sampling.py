@@ -1,0 +1,90 @@
+"""A bounded sample of a take's detections, as dense arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mocap.data import Detections, View
+from mocap.skeleton import BODY_JOINTS
+
+MIN_CONFIDENCE = 0.3
+_READ_GAP = 256  # rows this close are read in one slice
+
+
+def body_columns(joint_names: Sequence[str]) -> tuple[list[int], tuple[str, ...]]:
+    """The joints that detectors place well, and their names; all, for another kind of skeleton."""
+    columns = [i for i, name in enumerate(joint_names) if name in BODY_JOINTS]
+    columns = columns if len(columns) >= 6 else list(range(len(joint_names)))
+    return columns, tuple(joint_names[i] for i in columns)
+
+
+def spread(values: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the values, evenly spaced."""
+    if len(values) <= count:
+        return values
+    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
+
+
+def shared_frames(detections: Detections, count: int) -> np.ndarray:
+    """At most `count` frame numbers at which two or more cameras see somebody."""
+    busy = np.concatenate([view.frames[view.counts > 0] for view in detections.views])
+    frames, cameras = np.unique(busy, return_counts=True)
+    return spread(frames[cameras >= 2], count)
+
+
+def dense(view: View, rows: np.ndarray, columns: Sequence[int] | None = None) -> np.ndarray:
+    """float32 [len(rows), P, J, 3]: the detections of these rows of the view, padded as unseen.
+
+    Rows do not decrease, but for -1, which gives an empty frame.
+    """
+    joints = np.arange(view.keypoints.shape[1]) if columns is None else np.asarray(columns)
+    used = np.flatnonzero(rows >= 0)
+    counts = view.counts[rows[used]]
+    out = np.full((len(rows), max(1, counts.max(initial=0)), len(joints), 3), np.nan, np.float32)
+    out[..., 2] = 0
+    frame = np.repeat(used, counts)
+    slot = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    source = view.starts[rows[frame]] + slot
+    for run in np.split(
+        np.arange(len(source)), np.flatnonzero(np.diff(source // _READ_GAP) > 0) + 1
+    ):
+        if len(run):
+            start, stop = int(source[run].min()), int(source[run].max()) + 1
+            out[frame[run], slot[run]] = view.keypoints[start:stop][source[run] - start][:, joints]
+    return out
+
+
+def rows_at(view: View, frames: np.ndarray) -> np.ndarray:
+    """The view's row for each frame number; -1 where it has none."""
+    if not len(view.frames):
+        return np.full(len(frames), -1)
+    rows = np.minimum(np.searchsorted(view.frames, frames), len(view.frames) - 1)
+    return np.where(view.frames[rows] == frames, rows, -1)
+
+
+def sure_pixels(keypoints: np.ndarray, most: int = 12) -> np.ndarray:
+    """[T, P, J, 3] to pixels [T, at most `most`, J, 2], best person first; NaN where unsure."""
+    order = np.argsort(-keypoints[..., 2].sum(-1), axis=1, kind="stable")[:, :most]
+    best = np.take_along_axis(keypoints, order[..., None, None], 1).astype(float)
+    return np.where(best[..., 2:] >= MIN_CONFIDENCE, best[..., :2], np.nan)
+
+
+def median(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """The lower median along the last axis, without NaN; inf with fewer than `least` values."""
+    count = np.isfinite(values).sum(-1)
+    middle = np.take_along_axis(np.sort(values, -1), np.maximum(count - 1, 0)[..., None] // 2, -1)
+    return np.where(count >= least, middle[..., 0], np.inf)
+
+
+def extent(points: np.ndarray) -> np.ndarray:
+    """[..., J, D] to [...]: the diagonal of the box round the known points; NaN for none."""
+    return np.linalg.norm(np.fmax.reduce(points, -2) - np.fmin.reduce(points, -2), axis=-1)
+
+
+def mutual_best(cost: np.ndarray, limit: float | np.ndarray) -> tuple[np.ndarray, ...]:
+    """Indices into [T, P, Q] of the entries below `limit` that are least in row and column."""
+    rows = np.arange(cost.shape[1])[:, None] == cost.argmin(1)[:, None]
+    columns = np.arange(cost.shape[2]) == cost.argmin(2)[..., None]
+    return np.nonzero(rows & columns & (cost < limit))

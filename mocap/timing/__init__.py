@@ -1,0 +1,1 @@
+"""One timeline for all cameras, and the offsets between their clocks."""
