@@ -1,0 +1,115 @@
+"""The orders in which 2D pose tools list their keypoints."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from mocap.errors import MocapError
+from mocap.skeleton import LIMB_JOINTS, SIDES, both_sides
+
+
+def _side(side: str, parts: str) -> tuple[str, ...]:
+    return tuple(f"{side}_{part}" for part in parts.split())
+
+
+def _face(count: int) -> tuple[str, ...]:
+    return tuple(f"face_{i}" for i in range(count))
+
+
+_FINGERS = " ".join(
+    f"{finger}{i}"
+    for finger in ("thumb", "forefinger", "middle_finger", "ring_finger", "pinky_finger")
+    for i in range(1, 5)
+)
+_HANDS = tuple(name for side in SIDES for name in _side(side, f"hand_root {_FINGERS}"))
+_FEET = tuple(name for side in SIDES for name in _side(side, "big_toe small_toe heel"))
+_ARMS = (*_side("right", "shoulder elbow wrist"), *_side("left", "shoulder elbow wrist"))
+_LEGS = (*_side("right", "hip knee ankle"), *_side("left", "hip knee ankle"))
+_EYES_EARS = ("right_eye", "left_eye", "right_ear", "left_ear")
+_COCO17 = ("nose", *both_sides("eye", "ear"), *LIMB_JOINTS)
+_BODY25B = (*_COCO17, "neck", "head_top", *_FEET)
+_HALPE26 = (*_COCO17, "head_top", "neck", "mid_hip", *both_sides("big_toe", "small_toe", "heel"))
+
+LAYOUTS: dict[str, tuple[str, ...]] = {
+    "coco17": _COCO17,
+    "coco18": ("nose", "neck", *_ARMS, *_LEGS, *_EYES_EARS),
+    "body25": ("nose", "neck", *_ARMS, "mid_hip", *_LEGS, *_EYES_EARS, *_FEET),
+    "body25b": _BODY25B,
+    "halpe26": _HALPE26,
+    "blazepose33": (
+        "nose",
+        *(name for side in SIDES for name in _side(side, "eye_inner eye eye_outer")),
+        *both_sides("ear"),
+        "mouth_left",
+        "mouth_right",
+        *both_sides("shoulder", "elbow", "wrist", "pinky", "index", "thumb"),
+        *both_sides("hip", "knee", "ankle", "heel", "big_toe"),
+    ),
+    "halpe68": (*_HALPE26, *_HANDS),
+    "wholebody133": (*_COCO17, *_FEET, *_face(68), *_HANDS),
+    "body135": (*_BODY25B, *_side("left", _FINGERS), *_side("right", _FINGERS), *_face(70)),
+    "halpe136": (*_HALPE26, *_face(68), *_HANDS),
+}
+_OTHER_NAMES = {
+    "wholebody": "wholebody133",
+    "cocowholebody": "wholebody133",
+    "cocowholebody133": "wholebody133",
+    "coco133": "wholebody133",
+    "blazepose": "blazepose33",
+}
+_HEAD_SHARE = 0.2  # eyes and ears lie within this share of a body's size from the nose
+_CLEAR_MARGIN = 2.0
+
+
+def layout_name(skeleton: str) -> str:
+    """The key in LAYOUTS for a user's spelling: BODY_25B, coco-17 ..."""
+    key = re.sub(r"[\W_]", "", skeleton.lower())
+    key = _OTHER_NAMES.get(key, key)
+    if key not in LAYOUTS:
+        raise MocapError(f"Unknown skeleton {skeleton!r}. Choose from {', '.join(LAYOUTS)}.")
+    return key
+
+
+def choose_layout(sample: np.ndarray, skeleton: str | None, where: object) -> tuple[str, list[str]]:
+    """The layout of keypoints [N, J, 3], and notes for the user."""
+    count = sample.shape[1]
+    fitting = [name for name, joints in LAYOUTS.items() if len(joints) == count]
+    if not fitting:
+        known = ", ".join(f"{name} ({len(joints)})" for name, joints in LAYOUTS.items())
+        raise MocapError(
+            f"{where} has {count} keypoints a person, which fits none of {known}. "
+            "Name them by their place with --mapping FILE."
+        )
+    evident = fitting[0] if len(fitting) == 1 else _evident_layout(sample, fitting)
+    options = " or ".join(f"--skeleton {name}" for name in fitting)
+    if skeleton is None and evident is None:
+        raise MocapError(f"{where}: {count} keypoints a person is ambiguous. Give {options}.")
+    chosen = layout_name(skeleton or evident or "")
+    if chosen not in fitting:
+        raise MocapError(
+            f"{where} has {count} keypoints a person, and {chosen} has "
+            f"{len(LAYOUTS[chosen])}. Give {options}."
+        )
+    if skeleton is None and len(fitting) > 1:
+        return chosen, [f"The poses have the shape of {chosen}; --skeleton overrules this."]
+    if evident not in (None, chosen):
+        return chosen, [f"The poses look like {evident}, not {chosen}: check --skeleton."]
+    return chosen, []
+
+
+def _evident_layout(sample: np.ndarray, candidates: list[str]) -> str | None:
+    """Under a wrong layout, the eyes and ears are some other joints, far from the nose."""
+    ranked = sorted((_head_share(sample, LAYOUTS[name]), name) for name in candidates)
+    (best, name), (second, _) = ranked[:2]
+    return name if best < _HEAD_SHARE and second > _CLEAR_MARGIN * best else None
+
+
+def _head_share(sample: np.ndarray, joints: tuple[str, ...]) -> float:
+    points = sample[..., :2]
+    size = np.linalg.norm(np.fmax.reduce(points, 1) - np.fmin.reduce(points, 1), axis=-1)
+    face = points[:, [joints.index(name) for name in _EYES_EARS]]
+    reach = np.fmax.reduce(np.linalg.norm(face - points[:, :1], axis=-1), 1)
+    usable = np.isfinite(reach) & (size > 0)
+    return float(np.median(reach[usable] / size[usable])) if usable.any() else np.inf
