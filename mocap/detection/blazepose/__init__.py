@@ -1,0 +1,1 @@
+"""BlazePose: its two networks, the search for people, and following them."""

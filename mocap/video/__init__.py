@@ -1,0 +1,1 @@
+"""Videos and image folders, as streams of upright frames."""

@@ -1,0 +1,224 @@
+"""Streams the frames of a video or an image folder, upright and in RGB."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+from av.container import InputContainer
+
+from mocap.errors import MocapError
+from mocap.video.sources import numbered_images
+
+# Containers that hold their own media. A playlist under a video's name would open other files.
+_CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,mxf,flv,h264,hevc"
+_NAMED_IMAGES = 3  # unreadable images that get a warning each
+_SHORT_FRAMES = 2.5  # a video that ends so many frames before its stated end is cut off
+
+
+@dataclass(frozen=True)
+class Footage:
+    """What is known of a video or an image folder from its start."""
+
+    size: tuple[int, int]  # width, height in pixels, upright
+    fps: float | None  # None for images
+    count: int | None  # frames, as the file states them
+
+
+@dataclass(eq=False)
+class Frame:
+    """One picture. It is converted when first used, so a frame that is skipped costs little."""
+
+    number: int
+    time: float | None  # seconds from the start of the file; None for images
+    convert: Callable[[], np.ndarray] = field(repr=False)
+
+    @cached_property
+    def image(self) -> np.ndarray:
+        """uint8 [height, width, 3] RGB, upright."""
+        return self.convert()
+
+    def release(self) -> None:
+        """Keep only the decoder's picture, which takes half the memory."""
+        vars(self).pop("image", None)
+
+
+def probe(path: Path) -> Footage:
+    """Size, rate and length. Raises unless a first frame can be read."""
+    path = Path(path)
+    with closing(read_frames(path)) as frames:
+        height, width = next(frames).image.shape[:2]
+    if path.is_dir():
+        return Footage((width, height), None, len(numbered_images(path)))
+    with opened_container(path) as container:
+        stream = _picture_stream(container, path)
+        fps = _rate(stream)
+        count = stream.frames or round(_stated_seconds(container, stream) * fps)
+    return Footage((width, height), fps, count or None)
+
+
+def read_frames(
+    path: Path, *, after: tuple[int, float | None] | None = None, notes: list[str] | None = None
+) -> Generator[Frame, None, None]:
+    """Every readable frame, or those `after` the one with that number and time.
+
+    Warnings about damage are added to `notes`.
+    """
+    path, notes = Path(path), [] if notes is None else notes
+    last, time = after or (-1, None)
+    if path.is_dir():
+        yield from _read_images(path, last, notes)
+        return
+    if time is not None:
+        with closing(_read_video(path, notes, (last, time))) as frames:
+            if next(frames, None) is not None:
+                yield from frames
+                return
+    with closing(_read_video(path, notes, None)) as frames:
+        yield from (frame for frame in frames if frame.number > last)
+
+
+@contextmanager
+def opened_container(path: Path) -> Iterator[InputContainer]:
+    """A local media file, open for reading."""
+    try:
+        container = av.open(
+            f"file:{Path(path).absolute()}",
+            mode="r",
+            container_options={"format_whitelist": _CONTAINERS, "protocol_whitelist": "file"},
+            metadata_errors="replace",
+        )
+    except OSError as error:
+        raise MocapError(f"{path} cannot be opened ({error.strerror}). Check it.") from error
+    except av.FFmpegError as error:
+        raise MocapError(
+            f"{path} is not a readable video: it is empty, of another kind, or cut off before "
+            "its index was written. Copy it from the camera again, or move it out of the folder."
+        ) from error
+    with container:
+        yield container
+
+
+def _read_images(folder: Path, last: int, notes: list[str]) -> Iterator[Frame]:
+    images, broken = numbered_images(folder), 0
+    for number, path in images:
+        if number <= last:
+            continue
+        image = _load_image(path)
+        if image is not None:
+            yield Frame(number, None, image.view)
+        elif (broken := broken + 1) == len(images):
+            raise MocapError(f"{folder}: no image can be read. Save the frames as JPEG or PNG.")
+        elif broken <= _NAMED_IMAGES:
+            notes.append(f"{path} is not a readable image: frame {number} is left out.")
+
+
+def _load_image(path: Path) -> np.ndarray | None:
+    """Upright by its EXIF tag. NumPy reads the bytes: OpenCV opens only ASCII paths on Windows."""
+    try:
+        return cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_COLOR_RGB)
+    except (OSError, cv2.error):
+        return None
+
+
+def _read_video(
+    path: Path, notes: list[str], start: tuple[int, float] | None
+) -> Generator[Frame, None, None]:
+    """With `start`, that frame comes first, or none at all if seeking does not find it."""
+    with opened_container(path) as container:
+        stream = _picture_stream(container, path)
+        period, origin = 1 / _rate(stream), (container.start_time or 0) / av.time_base
+        faults: list[str] = []
+        pictures = _decode(container, stream, faults)
+        number, time = 0, -np.inf
+        if start is not None:
+            number, pictures = start[0], _from(container, stream, pictures, start[1], origin)
+        for picture in pictures:
+            stamp = -np.inf if picture.pts is None else picture.time - origin
+            time = stamp if stamp > time else max(time + period, 0.0)
+            yield Frame(number, time, partial(_upright, picture))
+            number += 1
+        if time == -np.inf and start is None:
+            raise MocapError(f"{path}: no frame can be decoded. Copy it again or re-encode it.")
+        stated = _stated_seconds(container, stream)
+        if time > -np.inf and (faults or stated - time > (1 + _SHORT_FRAMES) * period):
+            notes.append(f"{path} is cut off or damaged: its {number} readable frames are used.")
+
+
+def _from(
+    container: InputContainer,
+    stream: av.VideoStream,
+    pictures: Iterator[av.VideoFrame],
+    time: float,
+    origin: float,
+) -> Iterator[av.VideoFrame]:
+    """The pictures from the one at exactly `time` on."""
+    try:
+        container.seek(int((time + origin) / (stream.time_base or 1)), stream=stream)
+    except av.FFmpegError:
+        return
+    for picture in pictures:
+        if picture.pts is None or picture.time - origin > time:
+            return
+        if picture.time - origin == time:
+            yield picture
+            yield from pictures
+
+
+def _decode(
+    container: InputContainer, stream: av.VideoStream, faults: list[str]
+) -> Iterator[av.VideoFrame]:
+    """Goes on past a damaged packet, and drains the decoder when the file breaks off."""
+    try:
+        for packet in container.demux(stream):
+            if packet.is_corrupt:
+                faults.append("a packet is incomplete")
+                continue
+            try:
+                yield from stream.codec_context.decode(packet if packet.size else None)
+            except av.FFmpegError as error:
+                faults.append(str(error))
+    except av.FFmpegError as error:
+        faults.append(str(error))
+        yield from stream.codec_context.decode(None)
+
+
+def _picture_stream(container: InputContainer, path: Path) -> av.VideoStream:
+    cover = av.stream.Disposition.attached_pic
+    for stream in container.streams.video:
+        if stream.codec_context is not None and not stream.disposition & cover:
+            return stream
+    raise MocapError(f"{path} holds no video that can be decoded. Re-encode it as H.264.")
+
+
+def _rate(stream: av.VideoStream) -> float:
+    """The nominal rate where the mean is near it: a dropped frame does not change 30 fps."""
+    nominal, mean = float(stream.guessed_rate or 0), float(stream.average_rate or 0)
+    return nominal if nominal and (not mean or 0.95 < nominal / mean < 1.3) else mean or 25.0
+
+
+def _stated_seconds(container: InputContainer, stream: av.VideoStream) -> float:
+    if stream.duration and stream.time_base:
+        return float(stream.duration * stream.time_base)
+    return (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0.0
+
+
+def _upright(picture: av.VideoFrame) -> np.ndarray:
+    """RGB, turned or mirrored as the display matrix says."""
+    image = picture.to_ndarray(format="rgb24", threads=1)
+    matrix = picture.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return image
+    a, b, _, c, d = struct.unpack_from("5i", bytes(matrix))  # x' = a x + c y, y' = b x + d y
+    if abs(b) > abs(a):
+        image, a, d = cv2.transpose(image), c, b
+    if a < 0 or d < 0:
+        image = cv2.flip(image, -1 if a < 0 and d < 0 else int(a < 0))
+    return image
