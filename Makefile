@@ -1,25 +1,37 @@
 PYTHON ?= python3
 PY := .venv/bin/python
+INSTALL := $(PY) -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint setup benchmark
+.PHONY: demo test lint benchmark setup
 
-demo: setup
+demo: .venv/.installed
 	.venv/bin/mocap demo
 
 test: lint
-	$(PY) -m pytest -n 2 --dist worksteal
+	$(PY) -m pytest --numprocesses 2 --dist worksteal
 
 lint: setup
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
 	$(PY) -m mypy
 
-benchmark: setup
+benchmark: .venv/.installed
 	$(PY) -m benchmarks $(ARGS)
 
-setup: .venv/.installed
+setup: .venv/.installed-dev
 
-.venv/.installed:
-	touch $@
+$(PY):
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: setup.cfg constraints.txt | $(PY)
+	@echo "Installing into .venv; the first time takes a few minutes."
+	$(INSTALL) .
+	@touch $@
+
+.venv/.installed-dev: setup.cfg constraints.txt | $(PY)
+	@echo "Installing into .venv, with the test tools; the first time takes a few minutes."
+	$(INSTALL) '.[dev]'
+	@touch .venv/.installed $@
 
 include $(wildcard make/*.mk)

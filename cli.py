@@ -5,6 +5,7 @@ from importlib.util import find_spec
 
 import typer
 
+from mocap.commands import batch, demo, info, stages
 from mocap.commands.guard import run_guarded
 
 app = typer.Typer(
@@ -16,10 +17,17 @@ app = typer.Typer(
 )
 
 
-@app.callback()
-def _group() -> None:
-    pass
-
+app.command()(stages.run)
+app.command()(demo.demo)
+app.command()(stages.detect)
+app.command("import")(stages.import_files)
+app.command()(stages.match)
+app.command()(stages.triangulate)
+app.command()(stages.mask)
+app.command()(stages.complete)
+app.command()(stages.refine)
+app.command()(info.info)
+app.command()(batch.batch)
 
 for _name, _module, _function in (
     ("sync", "sync", "sync"),

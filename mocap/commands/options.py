@@ -24,7 +24,7 @@ Cameras = Annotated[
 ]
 Sync = Annotated[
     str | None,
-    Option("--sync", metavar="auto|off", help="Find the cameras' time offsets. Default: off."),
+    Option("--sync", metavar="HOW", help="auto, none (the default), cam2=0.5,... or a sync.json."),
 ]
 Config = Annotated[
     Path | None, Option("--config", metavar="FILE", help="A TOML file of settings, or a preset.")
@@ -54,6 +54,21 @@ Mapping = Annotated[
 Detector = Annotated[
     str | None,
     Option("--detector", metavar="NAME", help="blazepose (the default), rtmpose or mmpose."),
+]
+PoseModel = Annotated[
+    Path | None,
+    Option("--pose-model", metavar="FILE", help="rtmpose: an ONNX file. mmpose: a checkpoint."),
+]
+PoseConfig = Annotated[
+    Path | None, Option("--pose-config", metavar="FILE", help="mmpose: the checkpoint's config.")
+]
+PersonModel = Annotated[
+    str | None,
+    Option("--person-model", metavar="FILE", help="A YOLOX ONNX file, or blazepose."),
+]
+Recover = Annotated[
+    bool | None,
+    Option("--recover/--no-recover", help="Look again for people whom other cameras see."),
 ]
 Method = Annotated[
     str | None,

@@ -16,6 +16,7 @@ import numpy as np
 
 from mocap.data import Detections, Matches
 from mocap.errors import MocapError
+from mocap.rows import Rows, blocks
 from mocap.store import layout
 from mocap.store.arrays import reading
 from mocap.store.atomic import atomic_path
@@ -53,6 +54,18 @@ def opened(path: Path | str) -> Iterator[Any]:
     """As `load`, but the large arrays stay on disk, to be read by slices inside the block."""
     with _open(path) as file:
         yield _read(file, lambda rows: rows)
+
+
+def verify(path: Path | str) -> None:
+    """Read all of a file, in little memory, and raise if any of it is damaged."""
+
+    def read_through(rows: Rows) -> Rows:
+        for block in blocks(len(rows)):
+            rows[block]
+        return rows
+
+    with _open(path) as file:
+        _read(file, read_through)
 
 
 def read_inputs(path: Path | str) -> dict[str, Any]:

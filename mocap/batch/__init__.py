@@ -1,0 +1,1 @@
+"""Many takes at once, on Dask."""

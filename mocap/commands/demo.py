@@ -1,0 +1,33 @@
+"""`mocap demo`: every stage on a sample take."""
+
+from typing import Annotated
+
+from typer import Option
+
+from mocap.commands import console
+from mocap.commands import options as o
+
+
+def demo(
+    synthetic: Annotated[
+        bool, Option("--synthetic", help="Start from a simulated scene; needs no network.")
+    ] = False,
+    out: o.Out = o.DEFAULT_OUT,
+    method: o.Method = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+) -> None:
+    """Run every stage on a sample take of two people."""
+    from mocap.commands.running import run_demo
+
+    if synthetic:
+        from mocap.pipeline.synthetic import FPS, demo_take
+
+        take, fps = demo_take(out / "synthetic-take", seed or 0), FPS
+    else:
+        from mocap.fetching import sample_take
+
+        with console.progress("Getting the sample take"):
+            take, fps = sample_take(), None
+    run_demo(out, take, config, fps=fps, method=method, device=device, seed=seed)

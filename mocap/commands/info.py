@@ -1,0 +1,47 @@
+"""`mocap info`: what an output folder or a stage file holds."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from mocap.commands import console
+from mocap.commands import options as o
+from mocap.errors import MocapError
+
+
+def info(
+    path: Annotated[
+        Path | None, Argument(metavar="[PATH]", help="A stage file or a folder. Default: --out.")
+    ] = None,
+    out: o.Out = o.DEFAULT_OUT,
+    as_json: o.Json = False,
+) -> None:
+    """Describe the stage files, and check that they are whole."""
+    from mocap.pipeline.inventory import inventory
+
+    path = path or out
+    entries = inventory(path)
+    if as_json:
+        print(json.dumps(entries, indent=2))
+    else:
+        _show(entries, path)
+    if faults := [entry["error"] for entry in entries if entry["state"] == "unreadable"]:
+        raise MocapError("\n".join(faults))
+
+
+def _show(entries: list[dict[str, Any]], path: Path) -> None:
+    from mocap.commands.running import NEXT
+    from mocap.pipeline.summary import describe
+
+    readable = [entry for entry in entries if entry["state"] != "unreadable"]
+    for entry in readable:
+        title = f"{entry['file']} ({entry['stage']}, {entry['bytes'] / 1e6:.1f} MB)"
+        stale = ": stale, left by an earlier run" if entry["state"] == "stale" else ""
+        console.summary(title + stale, describe(entry))
+    current = [entry for entry in readable if entry["state"] == "current"]
+    if current:
+        console.notes(current[-1]["notes"])
+        if path.is_dir() and current[-1]["stage"] in NEXT:
+            console.next_step(NEXT[current[-1]["stage"]], path)

@@ -1,0 +1,123 @@
+"""Runs the pipeline for a command, and tells the user how it goes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from mocap.commands import console
+from mocap.data import Progress
+from mocap.errors import MocapError
+from mocap.pipeline import inputs
+from mocap.pipeline.config import make_request
+from mocap.pipeline.runner import Listener, started
+from mocap.pipeline.settings import Request
+from mocap.pipeline.summary import describe, measure
+from mocap.pipeline.workspace import stage_path
+from mocap.store.files import opened
+
+_LOCATORS: dict[str, Callable[[Path], inputs.Input]] = {
+    "run": inputs.locate,
+    "detect": inputs.locate_footage,
+    "import": inputs.locate_files,
+}
+_DOING = {
+    "detections": "Finding people",
+    "matches": "Matching",
+    "triangulated": "Reconstructing",
+    "masked": "Masking",
+    "completed": "Completing",
+    "refined": "Refining",
+    "report": "Writing the report",
+}
+NEXT = {
+    "detections": "triangulate",
+    "matches": "triangulate",
+    "triangulated": "complete",
+    "masked": "complete",
+    "completed": "refine",
+    "refined": "export --format trc",
+    "inbetween": "export --format trc",
+}
+
+
+class Narrator(Listener):
+    """Prints each stage's summary, and each warning once."""
+
+    def __init__(self, repeats: bool = False) -> None:
+        self._repeats = repeats  # also give the warnings of stages that ran earlier
+        self._said: set[str] = set()
+
+    def note(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            console.notes([message])
+
+    def remembered(self, request: Request) -> None:
+        given = request.options | ({"config": request.config_path} if request.config_path else {})
+        flags = (f"--{key.replace('_', '-')} {_typed(value)}" for key, value in given.items())
+        if given:
+            console.say(f"Remembered from `mocap {request.command}`: {' '.join(flags)}", "dim")
+
+    def working(self, stage: str, reason: str) -> AbstractContextManager[Progress | None]:
+        if reason:
+            console.say(f"{stage}.h5 is stale: {reason}", "dim")
+        return console.progress(_DOING[stage])
+
+    def finished(self, path: Path, made: bool, last: bool) -> None:
+        with opened(path) as value:
+            if made or last:
+                title = f"Wrote {path}" if made else f"{path} is up to date"
+                console.summary(title, describe(measure(value)))
+            elif not self._repeats:
+                self._said.update(value.notes)
+            for note in value.notes:
+                self.note(note)
+
+
+def run_command(
+    command: str,
+    out: Path,
+    path: Path | None = None,
+    config: Path | None = None,
+    force: bool = False,
+    **options: Any,
+) -> None:
+    """Run a stage command with its flags as they were parsed."""
+    request = make_request(command, config, options)
+    source = None if path is None else _LOCATORS[command](path)
+    with started(out, request, source, force=force, listener=Narrator(command == "run")) as run:
+        last = run.execute()
+        if command == "run":
+            console.say(f"Report: {run.report()}", "bold")
+    console.next_step(NEXT[last.stem], out)
+
+
+def run_demo(out: Path, take: Path, config: Path | None, **options: Any) -> None:
+    """`mocap run`, and the video too."""
+    from mocap.reporting.mosaic import write_video
+
+    request = make_request("run", config, options)
+    with started(out, request, inputs.locate(take), listener=Narrator()) as run:
+        results = {"motion": run.execute(), "report": run.report()}
+        with console.progress("Drawing the video") as advance:
+            results["video"] = write_video(out, progress=advance)
+    console.summary("The results", {name: path.absolute() for name, path in results.items()})
+    console.next_step("view", out)
+
+
+def detections_file(command: str, out: Path, path: Path | None, **options: Any) -> Path:
+    """For another command: the detections of `path` or else of `out`, made as `run` would."""
+    request = make_request(command, None, options)
+    source = None if path is None else inputs.locate(path)
+    if source and source.kind == inputs.MOTION:
+        raise MocapError(f"{path} is 3D motion. `mocap {command}` needs footage or 2D keypoints.")
+    with started(out, request, source, listener=Narrator()) as run:
+        run.execute()
+    return stage_path(out, "detections")
+
+
+def _typed(value: object) -> str:
+    return ",".join(value) if isinstance(value, list) else str(value)

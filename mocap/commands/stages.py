@@ -1,0 +1,186 @@
+"""The stage commands. Each only declares its flags, which go to the pipeline by name."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument
+
+from mocap.commands import options as o
+
+
+def run(
+    path: Annotated[
+        Path, Argument(metavar="INPUT", help="Videos, image folders, keypoint files or 3D motion.")
+    ],
+    out: o.Out = o.DEFAULT_OUT,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    skeleton: o.Skeleton = None,
+    mapping: o.Mapping = None,
+    detector: o.Detector = None,
+    pose_model: o.PoseModel = None,
+    pose_config: o.PoseConfig = None,
+    person_model: o.PersonModel = None,
+    recover: o.Recover = None,
+    method: o.Method = None,
+    ckpt: o.Ckpt = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Run every stage, and write the report."""
+    _execute("run", locals())
+
+
+def detect(
+    path: Annotated[
+        Path, Argument(metavar="FOLDER", help="One video or image folder for each camera.")
+    ],
+    out: o.Out = o.DEFAULT_OUT,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    skeleton: o.Skeleton = None,
+    detector: o.Detector = None,
+    pose_model: o.PoseModel = None,
+    pose_config: o.PoseConfig = None,
+    person_model: o.PersonModel = None,
+    recover: o.Recover = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Find the people's 2D keypoints in each camera's footage."""
+    _execute("detect", locals())
+
+
+def import_files(
+    path: Annotated[Path, Argument(metavar="PATH", help="A take's keypoint files, or 3D motion.")],
+    out: o.Out = o.DEFAULT_OUT,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    skeleton: o.Skeleton = None,
+    mapping: o.Mapping = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Read other tools' 2D keypoints, or TRC, C3D or BVH."""
+    _execute("import", locals())
+
+
+def match(
+    out: o.Out = o.DEFAULT_OUT,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Sort the cameras' detections into people."""
+    _execute("match", locals())
+
+
+def triangulate(
+    out: o.Out = o.DEFAULT_OUT,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Reconstruct each person's joints in 3D."""
+    _execute("triangulate", locals())
+
+
+def mask(
+    out: o.Out = o.DEFAULT_OUT,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Choose the joints that are too poor to keep."""
+    _execute("mask", locals())
+
+
+def complete(
+    out: o.Out = o.DEFAULT_OUT,
+    method: o.Method = None,
+    ckpt: o.Ckpt = None,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Generate the masked and missing joints, and leave the others."""
+    _execute("complete", locals())
+
+
+def refine(
+    out: o.Out = o.DEFAULT_OUT,
+    method: o.Method = None,
+    ckpt: o.Ckpt = None,
+    calib: o.Calib = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Denoise the whole motion."""
+    _execute("refine", locals())
+
+
+def _execute(command: str, flags: dict[str, Any]) -> None:
+    from mocap.commands.running import run_command
+
+    run_command(command, **flags)

@@ -1,0 +1,174 @@
+"""What a path that the user gives holds, and a digest of it."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from calib.errors import CalibrationError
+from calib.names import pair_names
+from mocap.errors import MocapError
+from mocap.formats.keypoint_files import find_keypoints, list_folder
+from mocap.formats.motion import READERS
+from mocap.store.atomic import atomic_path
+from mocap.video.sources import VIDEO_SUFFIXES, find_sources, numbered_images
+
+T = TypeVar("T")
+
+FOOTAGE, KEYPOINTS, MOTION = "footage", "keypoints", "motion"
+_FOOTAGE_FOLDERS = ("videos", "video", "images")
+TAKE_FOLDERS = (*_FOOTAGE_FOLDERS, "keypoints")
+_READ_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Input:
+    """A take's recordings or files."""
+
+    kind: str  # FOOTAGE, KEYPOINTS or MOTION
+    path: Path  # absolute
+
+    def sources(self, cameras: Sequence[str] | None = None) -> dict[str, Path]:
+        """The footage of every camera, or of those named."""
+        return named(find_sources(self.path), cameras, str(self.path))
+
+
+def named(found: dict[str, T], cameras: Sequence[str] | None, where: str) -> dict[str, T]:
+    """The entries of the cameras that --cameras names, in their own order; all for None."""
+    if cameras is None or not found:
+        return found
+    kept = pair_names(cameras, found, where=where).values()
+    return {name: entry for name, entry in found.items() if name in kept}
+
+
+def locate(path: Path | str) -> Input:
+    """What `mocap run` starts from. Keypoints that lie beside their footage come first."""
+    path = _existing(path)
+    if not path.is_dir():
+        return locate_footage(path) if _is_video(path) else locate_files(path)
+    if holds_keypoints(path):
+        return Input(KEYPOINTS, path)
+    if (path / "keypoints").is_dir() and holds_keypoints(path / "keypoints"):
+        return Input(KEYPOINTS, path / "keypoints")
+    footage = _footage_folder(path)
+    if footage and len(find_sources(footage)) > 1:
+        return Input(FOOTAGE, footage)
+    if find_keypoints(path) or _motion_files(path):
+        return locate_files(path)
+    if footage:
+        return Input(FOOTAGE, footage)
+    raise MocapError(
+        f"{path} holds no videos, image folders, keypoint files or 3D motion. "
+        "Give a folder with one video, or one folder of images or keypoints, for each camera."
+    )
+
+
+def locate_footage(path: Path | str) -> Input:
+    """What `mocap detect` starts from."""
+    path = _existing(path)
+    if footage := _footage_folder(path):
+        return Input(FOOTAGE, footage)
+    problem = "holds no videos and no folders of images" if path.is_dir() else "is one file"
+    raise MocapError(
+        f"{path} {problem}. Give a folder with one of them for each of two or more cameras; "
+        "keypoints and 3D motion go through `mocap import`."
+    )
+
+
+def locate_files(path: Path | str) -> Input:
+    """What `mocap import` starts from."""
+    path = _existing(path)
+    if (path.is_dir() or not _motion_files(path)) and find_keypoints(path):
+        return Input(KEYPOINTS, path)
+    if _motion_files(path):
+        return Input(MOTION, path)
+    raise MocapError(
+        f"{path} holds no keypoints and no 3D motion. Give OpenPose, AlphaPose or MMPose JSON or "
+        f"DeepLabCut CSV for each camera, or a {', '.join(READERS)} file. Footage goes through "
+        "`mocap detect`."
+    )
+
+
+def input_digest(source: Input, cameras: Sequence[str] | None, cache: Path) -> str | None:
+    """A digest of the files' names and contents; None if they are gone.
+
+    They are read only when a name, size or time differs from those noted in `cache`.
+    """
+    stamp, count = hashlib.sha256(), 0
+    for label, path in _files(source, cameras):
+        status, count = os.stat(path), count + 1
+        stamp.update(
+            ascii((label, status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode()
+        )
+    if not count:
+        return None
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return str(json.loads(cache.read_text())[stamp.hexdigest()])
+    content = hashlib.sha256()
+    for label, path in _files(source, cameras):
+        content.update(ascii(label).encode())
+        with open(path, "rb", buffering=0) as file:
+            while part := file.read(_READ_BYTES):
+                content.update(part)
+    with atomic_path(cache) as partial:
+        partial.write_text(json.dumps({stamp.hexdigest(): content.hexdigest()}))
+    return content.hexdigest()
+
+
+def _files(source: Input, cameras: Sequence[str] | None) -> Iterator[tuple[str, str | Path]]:
+    """Every file that is read, with a label that stays the same when the take is moved."""
+    if not source.path.exists():
+        return
+    if source.kind == MOTION:
+        yield from ((path.name, path) for path in _motion_files(source.path))
+    elif source.kind == KEYPOINTS:
+        found = named(find_keypoints(source.path), cameras, str(source.path))
+        for camera, keypoints in found.items():
+            folder, names = keypoints.frame_files()
+            yield from ((f"{camera}/{name}", os.path.join(folder, name)) for name in names)
+    else:
+        for camera, path in source.sources(cameras).items():
+            paths = [image for _, image in numbered_images(path)] if path.is_dir() else [path]
+            yield from ((f"{camera}/{file.name}", file) for file in paths)
+
+
+def _existing(path: Path | str) -> Path:
+    if not os.path.exists(path):
+        raise MocapError(f"{path} does not exist. Check the path.")
+    return Path(os.path.abspath(path))
+
+
+def _is_video(path: Path) -> bool:
+    return path.suffix.lower() in VIDEO_SUFFIXES
+
+
+def _footage_folder(folder: Path) -> Path | None:
+    """The folder itself, or the one inside it that is named for footage."""
+    if not folder.is_dir():
+        return None
+    own = find_sources(folder)
+    if not any(map(_is_video, own.values())):
+        for name in list_folder(folder)[1]:
+            if name.lower() in _FOOTAGE_FOLDERS and find_sources(folder / name):
+                return folder / name
+    return folder if own else None
+
+
+def holds_keypoints(folder: Path) -> bool:
+    """Two cameras' keypoints lie right in the folder, each as a file or a folder of its own."""
+    try:
+        found = find_keypoints(folder).values()
+    except (MocapError, CalibrationError):
+        return False
+    return len(found) > 1 and all(folder in (source.path, source.path.parent) for source in found)
+
+
+def _motion_files(path: Path) -> list[Path]:
+    paths = [path / name for name in list_folder(path)[0]] if path.is_dir() else [path]
+    return [file for file in paths if file.suffix.lower() in READERS]

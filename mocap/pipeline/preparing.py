@@ -1,0 +1,46 @@
+"""From detections and a calibration as they were read, to what matching takes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from calib.camera import Rig
+from mocap.data import Detections
+from mocap.errors import MocapError
+from mocap.pipeline.inputs import named
+from mocap.pipeline.settings import TakeSettings, chosen
+from mocap.rigging.prepare import prepare_rig
+from mocap.timing.timeline import align
+
+
+def select_cameras(detections: Detections, cameras: Sequence[str] | None) -> Detections:
+    """The named cameras alone, still in natural order; all of them for None."""
+    views = named({view.name: view for view in detections.views}, cameras, "the take")
+    return replace(detections, views=tuple(views.values()))
+
+
+def require_two(cameras: Sequence[str]) -> None:
+    if len(cameras) < 2:
+        raise MocapError(
+            f"There is only one camera ({', '.join(cameras)}), and 3D motion needs at least two. "
+            "Give a folder with the recordings of two or more, and check --cameras."
+        )
+
+
+def prepare(detections: Detections, rig: Rig, take: TakeSettings) -> tuple[Detections, Rig]:
+    """Choose the cameras, put them on one timeline, and fit the calibration to them."""
+    detections = select_cameras(detections, take.cameras)
+    require_two([view.name for view in detections.views])
+    offsets = None
+    if take.sync != "none":
+        from mocap.timing.sync import resolve_offsets
+
+        found = resolve_offsets(take.sync, detections, rig)
+        detections = replace(detections, notes=(*detections.notes, *found.notes))
+        offsets = found.offsets
+    detections = align(detections, offsets)
+    rig, notes = prepare_rig(rig, detections, units=take.units, up=take.up)
+    settings = {**detections.settings, "take": chosen(take)}
+    notes = tuple(dict.fromkeys((*detections.notes, *notes)))
+    return replace(detections, settings=settings, notes=notes), rig
