@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import os
-import re
 import shutil
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from calib.camera import Rig
+from calib.names import pair_names
 from mocap.data import Detections, Progress
 from mocap.errors import MocapError
-
-if TYPE_CHECKING:
-    from mocap.detection.settings import DetectSettings
+from mocap.pipeline.settings import Settings, TakeSettings, resolve
 
 FPS = 25.0
 ACTORS = 3
@@ -50,6 +47,20 @@ class Benchmark:
     detections: Detections
     rig: Rig
     truth: Truth
+    source: tuple[Detections, Rig, TakeSettings]  # as they were read, and how they were prepared
+
+    @classmethod
+    def prepared(
+        cls, detections: Detections, rig: Rig, take: TakeSettings, truth: Truth
+    ) -> Benchmark:
+        from mocap.pipeline.preparing import prepare
+
+        return cls(*prepare(detections, rig, take), truth, (detections, rig, take))
+
+    def with_cameras(self, names: tuple[str, ...]) -> Benchmark:
+        """Prepared anew, so that nothing is known from the other cameras."""
+        detections, rig, take = self.source
+        return self.prepared(detections, rig, replace(take, cameras=names), self.truth)
 
 
 def find_dataset(name: str, data: Path | str | None = None) -> Path:
@@ -96,28 +107,24 @@ def load_benchmark(
     name: str,
     data: Path | str | None = None,
     *,
-    settings: DetectSettings | None = None,
+    settings: Settings | None = None,
     progress: Progress | None = None,
 ) -> Benchmark:
     """Read `keypoints/` where the set has that folder; otherwise detect on `Camera*/`."""
     from calib.formats import read_rig
     from mocap.formats.importing import import_path
-    from mocap.rigging.prepare import prepare_rig
-    from mocap.timing.timeline import align
 
-    folder = find_dataset(name, data)
-    truth = load_truth(name, folder)
-    rig = read_rig(_calibration(name, folder))
+    folder, settings = find_dataset(name, data), settings or resolve([])
+    truth, take = load_truth(name, folder), settings.take
+    rig = read_rig(Path(take.calib) if take.calib else _calibration(name, folder))
     if (folder / "keypoints").is_dir():
-        detections = import_path(folder / "keypoints", fps=FPS)
+        detections = import_path(folder / "keypoints", fps=FPS, skeleton=take.skeleton)
         if not isinstance(detections, Detections):
             raise MocapError(f"{folder / 'keypoints'} holds 3D motion. Put 2D keypoints there.")
-        detections = align(detections)
     else:
-        detections = align(_detect(folder, truth.frames, rig, settings, progress))
+        detections = _detect(folder, truth.frames, rig, settings, progress)
         detections, truth = _on_shared_frames(detections, truth)
-    rig, notes = prepare_rig(rig, detections)
-    return Benchmark(replace(detections, notes=(*detections.notes, *notes)), rig, truth)
+    return Benchmark.prepared(detections, rig, take, truth)
 
 
 def _calibration(name: str, folder: Path) -> Path:
@@ -131,32 +138,30 @@ def _calibration(name: str, folder: Path) -> Path:
 
 
 def _detect(
-    folder: Path,
-    frames: np.ndarray,
-    rig: Rig,
-    settings: DetectSettings | None,
-    progress: Progress | None,
+    folder: Path, frames: np.ndarray, rig: Rig, settings: Settings, progress: Progress | None
 ) -> Detections:
     """Detect on the scored frames alone, which are a tenth of the official images."""
     from mocap.detection.stage import detect
-    from mocap.rigging.prepare import pair_rig
+    from mocap.video.sources import find_sources, numbered_images
 
-    wanted = set(frames.tolist())
+    cameras = {name: p for name, p in find_sources(folder).items() if name.startswith("Camera")}
+    if cameras and settings.take.cameras:
+        chosen = pair_names(settings.take.cameras, list(cameras), where=str(folder)).values()
+        cameras = {name: path for name, path in cameras.items() if name in chosen}
+    wanted, sources = set(frames.tolist()), {}
     with tempfile.TemporaryDirectory() as scratch:
-        sources = {}
-        for image in sorted(folder.glob("Camera*/[!.]*")):
-            number = re.search(r"(\d+)\.(png|jpe?g)$", image.name, re.IGNORECASE)
-            if number and int(number[1]) in wanted:
-                sources[image.parent.name] = target = Path(scratch, image.parent.name)
-                target.mkdir(exist_ok=True)
-                _link(image, target / image.name)
+        for name, path in cameras.items():
+            for number, image in numbered_images(path):
+                if number in wanted:
+                    sources[name] = Path(scratch, name)
+                    sources[name].mkdir(exist_ok=True)
+                    _link(image, sources[name] / f"{number}{image.suffix}")
         if not sources:
             raise MocapError(
                 f"{folder} holds neither keypoints/ nor the scored frames in Camera*/ image "
                 f"folders. Get the whole data set from {_TUM}."
             )
-        paired, _ = pair_rig(rig, dict.fromkeys(sources))
-        return detect(sources, settings, rig=paired, fps=FPS, progress=progress)
+        return detect(sources, settings.detect, rig=rig, fps=FPS, progress=progress)
 
 
 def _link(source: Path, target: Path) -> None:
@@ -168,7 +173,7 @@ def _link(source: Path, target: Path) -> None:
 
 def _on_shared_frames(detections: Detections, truth: Truth) -> tuple[Detections, Truth]:
     """Where images are absent, score the frames that are there, and say so."""
-    there = np.isin(truth.frames, detections.views[0].frames)
+    there = np.isin(truth.frames, np.concatenate([view.frames for view in detections.views]))
     if there.all():
         return detections, truth
     note = (

@@ -64,7 +64,7 @@ def nearest_poses(motion: Motion, truth: Truth) -> np.ndarray:
         positions = track.positions[rows[0] : rows[-1] + 1][rows - rows[0]]
         poses = np.full((len(paired), 1, len(JOINTS), 3), np.nan)
         poses[at, 0] = annotated_joints(positions, motion.joint_names, truth.name)
-        distance = _mean(np.linalg.norm(poses - truth.positions, axis=-1), axis=-1)
+        distance = finite_mean(np.linalg.norm(poses - truth.positions, axis=-1), axis=-1)
         nearer = distance < least
         paired = np.where(nearer[..., None, None], poses, paired)
         least = np.where(nearer, distance, least)
@@ -98,17 +98,17 @@ def score_poses(poses: np.ndarray, truth: Truth) -> Score:
     offsets = poses - truth.positions
     errors = np.linalg.norm(offsets, axis=-1)[annotated]
     right = np.where(annotated, _right_parts(poses, truth.positions).mean(axis=-1), np.nan)
-    actors = 100 * _mean(right, axis=0)
+    actors = 100 * finite_mean(right, axis=0)
     correct = 100.0 * (errors < _CORRECT_WITHIN)
     consecutive = truth.frames[2:] - truth.frames[:-2] == 2
     accelerations = np.linalg.norm(np.diff(offsets, 2, axis=0), axis=-1)[consecutive]
     return Score(
-        pcp=float(_mean(actors)),
+        pcp=float(finite_mean(actors)),
         actors=tuple(actors.tolist()),
-        mpjpe=1000 * float(_mean(errors)),
-        precision=float(_mean(correct[np.isfinite(errors)])),
-        recall=float(_mean(correct)),
-        accel=1000 * float(_mean(accelerations)),
+        mpjpe=1000 * float(finite_mean(errors)),
+        precision=float(finite_mean(correct[np.isfinite(errors)])),
+        recall=float(finite_mean(correct)),
+        accel=1000 * float(finite_mean(accelerations)),
     )
 
 
@@ -122,7 +122,7 @@ def _right_parts(poses: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return np.linalg.norm(guess - true, axis=-1).mean(axis=-1) <= length / 2
 
 
-def _mean(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+def finite_mean(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """The mean of the finite values; NaN, with no warning, where there are none."""
     known = np.isfinite(values)
     count = known.sum(axis=axis)

@@ -9,7 +9,7 @@ from statistics import fmean, stdev
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    import rich.table
+    from rich.console import Group
 
 
 @dataclass(frozen=True)
@@ -58,28 +58,24 @@ class Table:
             | {"spread": {key: _finite(row.spread[key]) for key in keys if key in row.spread}}
             for row in self.rows
         ]
-        columns = {column.key: column.heading for column in self.columns}
+        columns = {column.key: " ".join(column.heading.split()) for column in self.columns}
         return {"title": self.title, "columns": columns, "rows": rows, "notes": list(self.notes)}
 
-    def __rich__(self) -> rich.table.Table:
+    def __rich__(self) -> Group:
         from rich import box, table
+        from rich.console import Group
         from rich.text import Text
 
         shown = table.Table(
-            title=Text(self.title, "bold"),
-            title_justify="left",
-            caption=Text("\n".join(self.notes), "dim") if self.notes else None,
-            caption_justify="left",
-            box=box.SIMPLE_HEAD,
-            pad_edge=False,
-            collapse_padding=True,
+            box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1)
         )
         shown.add_column(overflow="fold")
         for column in self.columns:
             shown.add_column(Text(column.heading), justify="right", overflow="fold")
         for row in self.rows:
             shown.add_row(Text(row.name), *(Text(_cell(row, column)) for column in self.columns))
-        return shown
+        notes = (Text(note, "dim") for note in self.notes)
+        return Group(Text(self.title, "bold"), shown, *notes)
 
 
 def _finite(value: float | None) -> float | None:
@@ -91,4 +87,4 @@ def _cell(row: Row, column: Column) -> str:
     if value is None:
         return "-"
     text = f"{value:.{column.decimals}f}"
-    return text if spread is None else f"{text} ±{spread:.{column.decimals + 1}f}"
+    return text if spread is None else f"{text}\n±{spread:.{column.decimals + 1}f}"

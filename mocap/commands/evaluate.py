@@ -1,0 +1,71 @@
+"""`mocap eval`."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, echo
+
+from mocap.commands import console
+from mocap.commands.options import Cameras, Ckpt, Config, Device, Json, Seed
+
+_PIPE_WIDTH = 200
+_Dataset = Annotated[str, Option(metavar="NAME", help="shelf, campus or cmu.")]
+_Task = Annotated[
+    str | None,
+    Option(metavar="NAME", help="shelf: capture or refine. cmu: complete or inbetween."),
+]
+_Data = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="The data set. Default: $MOCAP_DATA/NAME, then data/NAME."),
+]
+_Split = Annotated[str | None, Option(metavar="test|val", help="Of cmu. Default: test.")]
+_Seeds = Annotated[
+    int, Option(min=1, max=100, metavar="N", help="Give the mean and spread over N seeds.")
+]
+_Subsets = Annotated[
+    int | None, Option(min=2, metavar="N", help="Give the mean over all sets of N cameras.")
+]
+
+
+def evaluate(
+    dataset: _Dataset,
+    task: _Task = None,
+    data: _Data = None,
+    split: _Split = None,
+    cameras: Cameras = None,
+    subsets: _Subsets = None,
+    config: Config = None,
+    ckpt: Ckpt = None,
+    device: Device = None,
+    seed: Seed = None,
+    seeds: _Seeds = 1,
+    as_json: Json = False,
+) -> None:
+    """Score the pipeline on a benchmark, beside classical methods and the paper."""
+    from rich.console import Console
+
+    from mocap.evaluation.tasks import choose_task, run_task
+    from mocap.pipeline.config import load_settings
+
+    dataset = dataset.lower()
+    task = choose_task(dataset, task, split=split, cameras=cameras, subsets=subsets, config=config)
+    settings = load_settings(config, cameras=cameras, ckpt=ckpt, device=device, seed=seed)
+    tables = run_task(
+        dataset,
+        task,
+        data,
+        settings,
+        split=split,
+        seeds=seeds,
+        subsets=subsets,
+        working=console.progress,
+    )
+    if as_json:
+        result = {"dataset": dataset, "task": task, "tables": [t.to_dict() for t in tables]}
+        echo(json.dumps(result, indent=2, allow_nan=False))
+        return
+    screen = Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH)
+    for table in tables:
+        screen.print(table, "")

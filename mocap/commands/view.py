@@ -1,0 +1,40 @@
+"""`mocap view`."""
+
+import os
+import sys
+from contextlib import closing, suppress
+from typing import Annotated
+
+from typer import Option
+
+from mocap.commands import console
+from mocap.commands.options import DEFAULT_OUT, Out, Stage
+
+
+def view(
+    out: Out = DEFAULT_OUT,
+    stage: Stage = None,
+    port: Annotated[
+        int, Option(min=0, max=65535, help="If it is busy, or 0, any free port is taken.")
+    ] = 8080,
+    browser: Annotated[bool, Option(help="Open the page in your browser.")] = True,
+) -> None:
+    """Play the take in 3D in the browser. Only this machine can connect."""
+    import webbrowser
+
+    from mocap.reporting.take import opened_take, take_name
+
+    with opened_take(out, stage) as (motion, _):
+        from mocap.viewer.player import Player
+
+        with closing(Player(motion, take_name(out), port)) as player, suppress(KeyboardInterrupt):
+            console.say(f"The {motion.stage} motion is at {player.url}", "bold")
+            console.say("Ctrl-C stops the viewer.")
+            if browser and _has_screen():
+                webbrowser.open(player.url)
+            player.run()
+
+
+def _has_screen() -> bool:
+    """Without one, Python would start a text browser in this terminal."""
+    return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys())

@@ -1,0 +1,73 @@
+"""Where the floor is and where the people move on it, to frame a picture of a take."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.camera import Camera
+from mocap.data import Motion
+
+_PEOPLE = 8
+_PIECES, _PIECE_ROWS = 12, 8  # the sample of each person
+_ORIGIN_WITHIN = 0.15  # metres: feet this near to height 0 stand on the calibration's own floor
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """Floor coordinates are metres with Z up, and the origin under the middle of the action."""
+
+    axes: np.ndarray  # [3, 3] the rotation from world axes to floor axes
+    origin: np.ndarray  # [3] in the world
+    radius: float  # metres from the origin that hold nearly all of the action
+
+    def from_world(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.origin) @ self.axes.T
+
+    def to_world(self, points: np.ndarray) -> np.ndarray:
+        return points @ self.axes + self.origin
+
+
+def find_floor(motion: Motion) -> Floor:
+    axes = upright_axes(motion.up)
+    poses = _sample(motion) @ axes.T
+    if not len(poses):
+        cameras = [camera.centre for camera in motion.rig.cameras] if motion.rig else [np.zeros(3)]
+        return Floor(axes, (axes @ np.mean(cameras, axis=0) * [1, 1, 0]) @ axes, 2.0)
+    level = float(np.quantile(np.nanmin(poses[..., 2], axis=1), 0.25))
+    low, high = np.quantile(np.nanmean(poses[..., :2], axis=1), [0.03, 0.97], axis=0)
+    origin = np.array([*(low + high) / 2, 0.0 if abs(level) < _ORIGIN_WITHIN else level])
+    return Floor(axes, origin @ axes, float(np.linalg.norm(high - low)) / 2 + 0.8)
+
+
+def upright_axes(up: np.ndarray) -> np.ndarray:
+    """[3, 3] a rotation that takes `up` to Z, and keeps X where it can."""
+    z = np.asarray(up, float) / np.linalg.norm(up)
+    x = np.eye(3)[int(abs(z[0]) > 0.9)]
+    x = x - (x @ z) * z
+    x /= np.linalg.norm(x)
+    return np.stack([x, np.cross(z, x), z])
+
+
+def main_people(motion: Motion, count: int) -> list[str]:
+    """The `count` longest tracks, in the motion's own order."""
+    longest = set(sorted(motion.people, key=lambda name: -len(motion.people[name].frames))[:count])
+    return [name for name in motion.people if name in longest]
+
+
+def _sample(motion: Motion) -> np.ndarray:
+    """[N, J, 3] poses from all over the take, each with a known joint."""
+    parts = [np.empty((0, len(motion.joint_names), 3))]
+    for name in main_people(motion, _PEOPLE):
+        positions = motion.people[name].positions
+        step = max(len(positions) // _PIECES, _PIECE_ROWS)
+        parts += [positions[row : row + _PIECE_ROWS] for row in range(0, len(positions), step)]
+    poses = np.concatenate(parts)
+    return poses[np.isfinite(poses).all(axis=-1).any(axis=-1)]
+
+
+def picture_size(camera: Camera) -> tuple[int, int]:
+    """Width and height in pixels; where the calibration has none, twice the principal point."""
+    width, height = camera.size or np.maximum(2 * np.abs(camera.matrix[:2, 2]), camera.focal / 4)
+    return max(round(width), 2), max(round(height), 2)

@@ -1,0 +1,1 @@
+"""The take in 3D, in the browser."""
