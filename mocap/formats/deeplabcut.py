@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import csv
 import re
-from collections.abc import Iterator
-from itertools import chain
 from typing import TextIO
 
 import numpy as np
 
 from mocap.formats.keypoint_log import KeypointLog
 from mocap.formats.limits import MAX_JOINTS, MAX_PEOPLE, check_limit
-from mocap.formats.tables import bounded_lines, delimiter_after, number, numbers
+from mocap.formats.tables import number, numbers, table_rows
 
 _HEADER = re.compile(r'^[\s"]*(individuals|bodyparts)[" ]*[,;\t|]', re.I | re.M)
 _COORDS = ("x", "y", "likelihood")
@@ -23,7 +20,7 @@ def is_deeplabcut(head: str) -> bool:
 
 
 def read_deeplabcut(file: TextIO, log: KeypointLog) -> None:
-    rows = _rows(file)
+    rows = table_rows(file, "individuals|bodyparts")
     header: dict[str, list[str]] = {}
     for _, cells in rows:
         header[cells[0].strip().lower()] = [cell.strip() for cell in cells[1:]]
@@ -34,22 +31,8 @@ def read_deeplabcut(file: TextIO, log: KeypointLog) -> None:
     for line, cells in rows:
         if len(cells) <= width:
             raise ValueError(f"line {line} is cut off")
-        values = numbers(cells[1 : width + 1], width, line)
+        values = numbers(cells[1:], len(header["coords"]), line)
         log.add(_frame_label(cells[0]), list(values[columns]))
-        if any(cell.strip() for cell in cells[len(header["coords"]) + 1 :]):
-            raise ValueError(f"line {line} has more columns than the header")
-
-
-def _rows(file: TextIO) -> Iterator[tuple[int, list[str]]]:
-    """Line numbers and cells, from the first header row that names the columns."""
-    lines = bounded_lines(file)
-    for skipped, line in enumerate(lines):
-        if match := _HEADER.match(line):
-            delimiter = delimiter_after(match[1].lower(), line)
-            reader = csv.reader(chain([line], lines), delimiter=delimiter, skipinitialspace=True)
-            for cells in reader:
-                if any(cell.strip() for cell in cells):
-                    yield skipped + reader.line_num, cells
 
 
 def _columns(header: dict[str, list[str]], where: object) -> tuple[tuple[str, ...], np.ndarray]:

@@ -11,6 +11,7 @@ from typing import Any
 from calib.names import natural_key, pair_names, try_pairing
 from mocap.data import Detections, Motion, Progress
 from mocap.errors import MocapError
+from mocap.formats.csv_motion import is_motion_csv
 from mocap.formats.keypoint_files import Cameras, find_keypoints, list_folder
 from mocap.formats.keypoints import import_keypoints
 from mocap.formats.mapping import Table, read_mapping
@@ -42,7 +43,7 @@ def import_path(
         raise MocapError(f"A frame rate of {fps} is impossible. Give --fps above 0.")
     table = read_mapping(mapping)
     skipped: list[Path] = []
-    sources = {} if path.suffix.lower() in READERS else find_keypoints(path, skipped)
+    sources = {} if _is_motion(path) else find_keypoints(path, skipped)
     result: Detections | Motion
     if sources:
         sources = _chosen(sources, cameras, path)
@@ -53,6 +54,11 @@ def import_path(
         result = import_motion(files, fps, table, units, up)
     settings = {"fps": fps, "skeleton": skeleton, "mapping": table, "units": units, "up": up}
     return replace(result, settings={"import": settings}, notes=(*notes, *result.notes))
+
+
+def _is_motion(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    return suffix in READERS and not path.is_dir() and (suffix != ".csv" or is_motion_csv(path))
 
 
 def _chosen(sources: Cameras, cameras: Sequence[str] | None, path: Path) -> Cameras:
@@ -72,7 +78,7 @@ def _motion_files(path: Path) -> tuple[list[Path], list[str]]:
     """The files of the one format that loses least."""
     files = [path / name for name in list_folder(path)[0]] if path.is_dir() else [path]
     for suffix in READERS:
-        found = [file for file in files if file.suffix.lower() == suffix]
+        found = [file for file in files if file.suffix.lower() == suffix and _is_motion(file)]
         if found:
             found.sort(key=lambda file: natural_key(file.stem))
             names = ", ".join(file.name for file in found)

@@ -130,7 +130,7 @@ def _own_name(label: str) -> str:
     for side, part in _spellings(label):
         if side and part == "shoulder":  # where the upper arm has a name of its own
             return f"{side}_collar"
-    return name
+    return "skull_base" if name == "head" else name  # Pose2Sim's marker Head is the top
 
 
 def _unused(name: str, used: set[str]) -> str:

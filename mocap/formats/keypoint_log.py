@@ -39,7 +39,7 @@ class KeypointLog:
             points = np.asarray(person, np.float64).reshape(-1)
             if len(points) % 3:
                 raise ValueError(f"{len(points)} numbers are not x, y, confidence of each joint")
-            if np.any(points[2::3] > 0):
+            if (points[2::3] > 0).any():
                 self._append(points.reshape(-1, 3), label)
 
     def flush(self) -> None:

@@ -71,9 +71,7 @@ def _read(source: KeypointSource, log: KeypointLog) -> Iterator[float]:
         for i, name in enumerate(names):
             path = folder / name
             with reading(path, "a frame's keypoints", "Export it again, or remove it."):
-                if path.is_file():
-                    check_limit(path, path.stat().st_size, MAX_RECORD_BYTES, "bytes in one frame")
-                pose_json.read_frame(read_text(path), name, log)
+                pose_json.read_frame(read_text(path, limit=MAX_RECORD_BYTES), name, log)
             if i % 256 == 0:
                 yield i / len(names)
     log.flush()

@@ -14,6 +14,7 @@ from mocap.data import Motion, Source, Track, collect
 from mocap.errors import MocapError
 from mocap.formats.bvh import parse_bvh_lines
 from mocap.formats.c3d import read_c3d
+from mocap.formats.csv_motion import read_csv
 from mocap.formats.faults import reading
 from mocap.formats.limits import MAX_FILE_BYTES, MAX_FRAMES, MAX_JOINTS, MAX_PEOPLE, check_limit
 from mocap.formats.mapping import JointMap, Table, map_joints, missing_joint_notes
@@ -29,8 +30,8 @@ _CMU_HEIGHTS = (1.3, 2.1)  # metres; adults only, since inches and decimetres li
 _USUAL_HEIGHT = 1.7
 _CREDIBLE_HEIGHTS = (0.4, 4.0)  # metres; past these, a file's stated unit is wrong
 _UPRIGHT = np.cos(np.radians(30))
-_FLOOR = 0.25  # metres from zero
-_LYING_HEIGHT = 1.0
+_FLOOR = (-0.1, 0.2)  # metres: where the lowest joint is if the floor is at zero
+_LYING_HEIGHT = 1.3
 
 
 def read_bvh(path: Path) -> Points:
@@ -57,6 +58,7 @@ def read_bvh(path: Path) -> Points:
 READERS: dict[str, Callable[[Path], Points]] = {
     ".trc": read_trc,
     ".c3d": read_c3d,
+    ".csv": read_csv,
     ".bvh": read_bvh,
 }
 
@@ -186,7 +188,11 @@ def _find_up(file: Points, bodies: Bodies, path: Path, notes: list[str]) -> np.n
         return usual
     axis = np.round(upright / np.abs(upright).max() * 0.51) + 0.0
     stands = np.count_nonzero(axis) == 1 and upright @ axis > _UPRIGHT
-    if stands and (_on_floor(bodies, axis) or not _on_floor(bodies, usual, _LYING_HEIGHT)):
+    on_floor = _FLOOR[0] < _extent(bodies, axis)[0] < _FLOOR[1]
+    lowest, highest = _extent(bodies, usual)
+    lies = lowest > _FLOOR[0] and highest < _LYING_HEIGHT  # on the floor or a bench
+    # Animations also swim and fly, and the only other up in use there is Z.
+    if stands and (on_floor and axis[2] > 0 if file.hierarchy else on_floor or not lies):
         notes.append(f"{path}: the person stands along {describe_up(axis)}; --up overrules this.")
         return axis
     notes.append(
@@ -196,9 +202,8 @@ def _find_up(file: Points, bodies: Bodies, path: Path, notes: list[str]) -> np.n
     return usual
 
 
-def _on_floor(bodies: Bodies, axis: np.ndarray, below: float = np.inf) -> bool:
-    """Whether the body rests on the plane through the origin, and stays under a height."""
+def _extent(bodies: Bodies, axis: np.ndarray) -> tuple[float, float]:
+    """The usual heights of the lowest and of the highest joint."""
     heights = np.array([points @ axis for points in bodies.values()])
     heights = heights[:, np.isfinite(heights).any(axis=0)]
-    lowest = np.percentile(np.nanmin(heights, axis=0), [10, 50])
-    return bool(np.abs(lowest).max() < _FLOOR and np.median(np.nanmax(heights, axis=0)) < below)
+    return np.median(np.nanmin(heights, axis=0)), np.median(np.nanmax(heights, axis=0))

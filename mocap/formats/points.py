@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mocap.rigs.vectors import swing
 from mocap.rows import Rows
 
 Y_UP = (0.0, 1.0, 0.0)
@@ -29,9 +30,4 @@ class Points:
 
 def turn_up(up: np.ndarray, target: tuple[float, ...]) -> np.ndarray:
     """[3, 3] the smallest rotation that takes `up` to `target`. It never mirrors."""
-    start, end = np.asarray(up, np.float64) / np.linalg.norm(up), np.array(target)
-    cos = start @ end
-    if cos < 1e-9 - 1:
-        return np.diag([1.0, -1.0, -1.0])  # half a turn about X, which is level in every format
-    cross = np.outer(end, start) - np.outer(start, end)
-    return np.eye(3) + cross + cross @ cross / (1 + cos)
+    return swing(np.asarray(up, np.float64), np.array(target)).round(15) + 0.0

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import csv
+import re
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import TextIO
 
 import numpy as np
 
 from mocap.formats.limits import MAX_RECORD_BYTES
 
+Row = tuple[int, list[str]]  # a line's number and cells
+_TITLE_LINES = 50
 _GAPS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-", "-nan(ind)", "-1.#ind", "1.#qnan"})
 
 
@@ -47,7 +52,29 @@ def numbers(cells: Sequence[str], width: int, line: int) -> np.ndarray:
     return row
 
 
-def delimiter_after(word: str, line: str) -> str:
-    """The character between the cells of a line that starts with `word`."""
-    rest = line[line.lower().index(word) + len(word) :].lstrip('" ')
-    return rest[0] if rest and rest[0] in ",;\t|" else " "
+def counts_up(frames: np.ndarray) -> bool:
+    """Whether these can be frame numbers."""
+    whole = (np.abs(frames) < 2**31) & (frames == np.round(frames))
+    return bool(whole.all() and (np.diff(frames) > 0).all())
+
+
+def table_rows(file: TextIO, first_cell: str) -> Iterator[Row]:
+    """The rows that are not blank, from the header on.
+
+    The header's first cell matches the pattern `first_cell`, and the mark after it divides cells.
+    """
+    lines = bounded_lines(file)
+    start = re.compile(rf'[\s"]*(?:{first_cell})(?:[ "]*([,;\t|])| )', re.I)
+    for skipped, line in enumerate(islice(lines, _TITLE_LINES)):
+        if match := start.match(line):
+            for i, text in enumerate(chain([line], lines), skipped + 1):
+                if text.strip(' \t"\0\x1a' + (match[1] or "")):
+                    yield i, _cells(text, match[1])
+            return
+    raise ValueError(f"it has no header line that starts with {first_cell.replace('|', ' or ')}")
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None or '"' not in line:
+        return line.split(delimiter)
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
@@ -18,12 +17,10 @@ from mocap.formats.joint_names import marker_names
 from mocap.formats.limits import MAX_FRAMES, MAX_JOINTS, check_limit
 from mocap.formats.points import Y_UP, Points, turn_up
 from mocap.formats.rates import snap_rate
-from mocap.formats.tables import bounded_lines, delimiter_after, number, numbers
+from mocap.formats.tables import Row, counts_up, number, numbers, table_rows
 from mocap.rows import RowWriter, blocks
 
-_HEADER_LINES = 30
 _ROWS_AT_ONCE = 512
-Row = tuple[int, list[str]]  # a line's number and cells
 
 
 def write_trc(motion: Motion, track: Track, file: TextIO, name: str) -> None:
@@ -59,7 +56,7 @@ def write_trc(motion: Motion, track: Track, file: TextIO, name: str) -> None:
 
 def read_trc(path: Path) -> Points:
     with reading(path, "a TRC file"), open_text(path) as file:
-        rows = _rows(file)
+        rows = table_rows(file, "DataRate")
         keys, values, names = (next(rows, (0, []))[1] for _ in range(3))
         facts = {k.strip().lower(): v.strip() for k, v in zip(keys, values, strict=False)}
         places = _marker_places(names)
@@ -78,25 +75,6 @@ def read_trc(path: Path) -> Points:
         up=Y_UP,
         notes=tuple(notes),
     )
-
-
-def _rows(file: TextIO) -> Iterator[Row]:
-    """The rows that are not blank, from the one with the header's keys."""
-    lines = bounded_lines(file)
-    for skipped, line in enumerate(islice(lines, _HEADER_LINES)):
-        if line.strip(' \t"').lower().startswith("datarate"):
-            delimiter = delimiter_after("datarate", line)
-            for i, text in enumerate(chain([line], lines), skipped + 1):
-                if text.strip(' \t"' + delimiter):
-                    yield i, _cells(text, delimiter)
-            return
-    raise ValueError("it has no header line that starts with DataRate")
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return line.split()
-    return next(csv.reader([line], delimiter=delimiter)) if '"' in line else line.split(delimiter)
 
 
 def _marker_places(cells: Sequence[str]) -> dict[int, str]:
@@ -146,8 +124,8 @@ def _timeline(
     if not 0 < rate < np.inf:
         raise ValueError(f"its DataRate is {rate}")
     rate = snap_rate(rate, 2e-5)
-    frames = counter if _counts_up(counter) else np.round(times * rate)
-    if not _counts_up(frames):
+    frames = counter if counts_up(counter) else np.round(times * rate)
+    if not counts_up(frames):
         raise ValueError("neither its frame numbers nor its times increase from row to row")
     steps, seconds = frames[-1] - frames[0], times[-1] - times[0]
     if not 0 < seconds < np.inf or abs(seconds - steps / rate) < max(0.75 / rate, 0.011):
@@ -155,8 +133,3 @@ def _timeline(
     timed = snap_rate(float(steps / seconds), 1e-4)
     note = f"{path} states {rate:g} frames a second, but its times give {timed:g}, which is used."
     return frames.astype(np.int64), timed, [note]
-
-
-def _counts_up(frames: np.ndarray) -> bool:
-    whole = (np.abs(frames) < 2**31) & (frames == np.round(frames))
-    return bool(whole.all() and (np.diff(frames) > 0).all())

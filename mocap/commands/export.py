@@ -1,0 +1,50 @@
+"""`mocap export`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from mocap.commands import console
+from mocap.commands.options import DEFAULT_OUT, Out, Stage
+
+Formats = Annotated[
+    list[str] | None,
+    Option(
+        "--format",
+        metavar="NAME,NAME",
+        help="trc, c3d, bvh, glb, csv or all. Default: trc.",
+    ),
+]
+
+
+def export(formats: Formats = None, stage: Stage = None, out: Out = DEFAULT_OUT) -> None:
+    """Write the motion for OpenSim, Blender and other tools, into OUT/export/STAGE."""
+    from mocap.data import Motion
+    from mocap.errors import MocapError
+    from mocap.formats import exporting
+    from mocap.pipeline.workspace import stage_path
+    from mocap.rows import spill_to
+    from mocap.store.files import opened
+
+    wanted = exporting.parse_formats(formats or "trc")
+    source = stage_path(out, stage)
+    folder = out / "export" / source.stem
+    notes: list[str] = []
+    with opened(source) as motion, spill_to(out), console.progress("Exporting") as progress:
+        if not isinstance(motion, Motion):
+            raise MocapError(f"{source} holds no 3D motion. Choose triangulated or a later stage.")
+        paths = exporting.export(motion, folder, wanted, notes=notes, progress=progress)
+    console.notes([*notes, *_leftover_notes(folder, paths)])
+    files = {kind: [path.name for path in paths if path.suffix == f".{kind}"] for kind in wanted}
+    facts = {kind: ", ".join(names) for kind, names in files.items()}
+    console.summary(f"Exported {source.name} to {folder}", facts)
+
+
+def _leftover_notes(folder: Path, written: list[Path]) -> list[str]:
+    """Files of people who are no longer in the motion could pass for new ones."""
+    suffixes = {path.suffix for path in written}
+    old = sorted(
+        p.name for p in folder.glob("person_*") if p.suffix in suffixes and p not in written
+    )
+    return [f"Left in {folder} from an earlier export: {', '.join(old)}."] if old else []

@@ -1,0 +1,1 @@
+"""From joint positions to a skeleton with rotations, and to joint angles."""
