@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from mocap.errors import MocapError
 
-METHODS = ("mmdm", "classical")
+METHODS = ("mmdm", "classical", "butterworth")
 
 
 def _refuse(stage: str, checks: dict[str, bool]) -> None:
@@ -33,17 +33,20 @@ class MaskSettings:
 class RefineSettings:
     """How the whole motion is denoised."""
 
-    method: str = "mmdm"  # or "classical": a Kalman smoother
+    method: str = "mmdm"  # "classical": a Kalman smoother; "butterworth": its fill, then a low-pass
     ckpt: str | None = None  # None for the shipped weights
     device: str = "auto"
     seed: int = 0
     rays: bool = True  # use joints that one camera sees
     bones: bool = True  # use the person's own bone lengths
+    cutoff: float = 4.0  # Hz, of the "butterworth" method
 
     def __post_init__(self) -> None:
         checks = {
-            f"method must be {' or '.join(METHODS)}, not {self.method!r}": self.method in METHODS,
+            f"method must be one of {', '.join(METHODS)}, not {self.method!r}": self.method
+            in METHODS,
             "seed must be 0 or more": self.seed >= 0,
+            "cutoff must be from 0.5 to 15 Hz": 0.5 <= self.cutoff <= 15,
         }
         _refuse("model", checks)
 
@@ -61,6 +64,6 @@ class CompleteSettings(RefineSettings):
         checks = {
             "max_gap must be from 0 to 3 seconds": 0 <= self.max_gap <= 3,
             "samples must be an even number from 2 to 64": self.samples in range(2, 65, 2),
-            "steps must be from 1 to 50": 1 <= self.steps <= 50,
+            "steps must be from 1 to 49": 1 <= self.steps <= 49,
         }
         _refuse("complete", checks)

@@ -23,8 +23,8 @@ def body_points(bvh: Bvh, rng: np.random.Generator) -> np.ndarray:
         turn = rotations[:, bvh.names.index(frame or joint)]
         return positions[:, bvh.names.index(joint)] + turn @ offset
 
-    ear = rng.uniform([0.06, -0.04, -0.02], [0.09, 0.04, 0.03])
-    nose = ear * [0, 1, 1] + rng.uniform([0, -0.035, 0.08], [0, 0.015, 0.125])
+    ear = rng.uniform([0.06, -0.005, -0.035], [0.09, 0.09, 0.025])
+    nose = ear * [0, 1, 1] + rng.uniform([0, -0.03, 0.08], [0, 0.04, 0.125])
     shoulder = rng.uniform([-0.035, -0.03, -0.015], [0.015, 0.025, 0.015])
     hip = rng.uniform([-0.015, -0.02, -0.025], [0.03, 0.06, 0.015])
     heel = rng.uniform([-0.01, -0.07, -0.07], [0.01, -0.03, -0.03])

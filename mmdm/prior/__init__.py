@@ -1,0 +1,1 @@
+"""The shipped motion prior: a masked diffusion model that corrects a classical estimate."""

@@ -1,0 +1,51 @@
+"""Holding an estimate to the evidence that is left: rays, doubtful measurements, bone lengths."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmdm.prior import body
+from mmdm.prior.evidence import DOUBTFUL, RAY, Evidence
+
+_GATE = 3.0  # standard deviations that a joint may lie from its evidence unhindered
+_BONE_PLAY = 0.008  # metres by which a true bone may differ from its measured length
+_PASSES = 3
+
+
+def toward_evidence(positions: np.ndarray, evidence: Evidence, weight: np.ndarray) -> np.ndarray:
+    """Pull positions [..., T, J, 3] back to the gate around their ray or doubtful measurement.
+
+    `weight` [T, J] is the belief that the evidence is no outlier.
+    """
+    held = (evidence.kind == RAY) | (evidence.kind == DOUBTFUL)
+    precision = evidence.precision[held]
+    miss = evidence.point[held] - positions[..., held, :]
+    pull = np.einsum("nab,...nb->...na", precision, miss)
+    sigmas = np.sqrt(np.maximum((miss * pull).sum(-1), 1e-12))
+    # Steepest descent with the exact step: across a ray, never along it.
+    curvature = np.einsum("...na,nab,...nb->...n", pull, precision, pull)
+    step = (pull * pull).sum(-1) / np.maximum(curvature, 1e-12)
+    out = positions.copy()
+    out[..., held, :] += (weight[held] * np.maximum(1 - _GATE / sigmas, 0) * step)[..., None] * pull
+    return out
+
+
+def toward_lengths(positions: np.ndarray, scale: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Move positions [..., J, 3] towards the bone `lengths` [J] (NaN = free).
+
+    Each end of a bone gives way by the square of its expected error `scale` [..., J].
+    """
+    children = np.flatnonzero(lengths > 0)
+    parents = body.PARENTS[children]
+    ends = np.zeros((len(children), len(lengths)))
+    ends[np.arange(len(children)), children], ends[np.arange(len(children)), parents] = 1, -1
+    give = scale**2
+    softness = (give * np.abs(ends).sum(0) ** 0.5) @ np.abs(ends).T + _BONE_PLAY**2
+    force = np.zeros(())
+    for _ in range(_PASSES):  # Jacobi iterations of compliant position-based dynamics
+        bones = ends @ positions
+        size = np.sqrt(np.einsum("...c,...c->...", bones, bones)) + 1e-9
+        change = (lengths[children] - size - _BONE_PLAY**2 * force) / softness
+        positions = positions + give[..., None] * (ends.T @ (bones * (change / size)[..., None]))
+        force = force + change
+    return positions

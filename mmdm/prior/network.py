@@ -1,0 +1,163 @@
+"""The prior's network: a KAA encoder for the centre and the size of the posterior, and a
+cross-attention decoder that denoises the standardised remainder.
+
+A token spans a few frames. Joint tokens are many and narrow; pose tokens are few and wide.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mmdm.diffusion import Schedule
+from mmdm.errors import ModelError
+from mmdm.layers import CrossAttentionBlock, FeedForward, SelfAttentionBlock, StepEncoding
+from mmdm.prior.body import JOINTS
+from mmdm.prior.features import FEATURES, PROPOSALS
+
+KIND = "prior"
+SPREAD_A_COORDINATE = 0.63  # of a 3D Gaussian whose mean length is 1
+_HEAD_SIZE = 32
+
+
+@dataclass(frozen=True)
+class PriorShape:
+    """The `[model]` table of a preset of this kind."""
+
+    window: int = 96  # frames, at 15 to 36 a second
+    patch: int = 4  # frames a token
+    joint_width: int = 64
+    pose_width: int = 192
+    rounds: int = 2  # of KAA
+    temporal_depth: int = 3  # blocks a round
+    heads: int = 4  # of a temporal block
+    decoder_width: int = 48
+    diffusion_steps: int = 50
+
+    def __post_init__(self) -> None:
+        if min(vars(self).values()) < 1 or self.window % self.patch or self.window < 16:
+            raise ModelError(
+                "Bad model settings: all must be above 0, and window a multiple of patch from 16 up."
+            )
+
+
+class Encoding(NamedTuple):
+    """What the encoder makes of a batch of windows."""
+
+    centre: Tensor  # [B, T, J, 3] the correction to the baseline: metres, in the body's frame
+    scale: Tensor  # [B, T, J] its expected error, metres
+    joints: Tensor  # [B, N, J, joint_width]
+    poses: Tensor  # [B, N, pose_width] the kinematic condition
+
+
+class TemporalBlock(nn.Module):
+    """Attention along time, with a learned bias for each distance and a short convolution."""
+
+    def __init__(self, width: int, heads: int, head_size: int, ffn_size: int, tokens: int) -> None:
+        super().__init__()
+        slopes = 2.0 ** -torch.arange(heads)
+        self.bias = nn.Parameter(-slopes[:, None] * torch.arange(1 - tokens, tokens).abs() / 8)
+        self.taps = nn.Parameter(0.2 * torch.randn(2, width))
+        self.attention = SelfAttentionBlock(width, heads, head_size, ffn_size)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        steps = nn.functional.pad(tokens.diff(dim=1), (0, 0, 1, 1))
+        tokens = tokens + self.taps[0] * steps[:, 1:] - self.taps[1] * steps[:, :-1]
+        bias = self.bias.unfold(1, tokens.shape[1], 1).flip(1)
+        return self.attention(tokens, 8 * bias)
+
+
+class Round(nn.Module):
+    """Kinematic Attention Aggregation: structure into the pose token, time, and back."""
+
+    def __init__(self, shape: PriorShape) -> None:
+        super().__init__()
+        narrow, wide = shape.joint_width, shape.pose_width
+        self.narrow = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, narrow))
+        self.structural = SelfAttentionBlock(narrow, 1, _HEAD_SIZE, 3 * narrow // 2)
+        self.gather = nn.Linear((1 + len(JOINTS)) * narrow, wide)
+        tokens = shape.window // shape.patch
+        self.temporal = nn.Sequential(
+            *(
+                TemporalBlock(wide, shape.heads, _HEAD_SIZE, 2 * wide, tokens)
+                for _ in range(shape.temporal_depth)
+            )
+        )
+        self.broadcast = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, len(JOINTS) * narrow))
+
+    def forward(self, joints: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
+        tokens = torch.cat([self.narrow(poses)[:, :, None], joints], dim=2)
+        tokens = self.structural(tokens.flatten(0, 1)).view_as(tokens)
+        poses = self.temporal(poses + self.gather(tokens.flatten(2)))
+        return tokens[:, :, 1:] + self.broadcast(poses).view_as(joints), poses
+
+
+class Decoder(nn.Module):
+    """Predicts the clean remainder [B, T, J, 3] from a noisy one and the encoding."""
+
+    def __init__(self, shape: PriorShape) -> None:
+        super().__init__()
+        width, self.patch = shape.decoder_width, shape.patch
+        self.schedule = Schedule(shape.diffusion_steps)
+        self.embed = nn.Linear(3 * shape.patch, width)
+        self.condition = nn.Sequential(
+            nn.LayerNorm(shape.joint_width), nn.Linear(shape.joint_width, width)
+        )
+        self.step = StepEncoding(width)
+        self.cross = CrossAttentionBlock(width, 1, 16, 0, shape.pose_width)
+        self.temporal = TemporalBlock(width, 2, 16, 2 * width, shape.window // shape.patch)
+        self.structural = nn.Linear(len(JOINTS), len(JOINTS), bias=False)
+        self.head = nn.Linear(width, 3 * shape.patch)
+        nn.init.zeros_(self.structural.weight)
+        nn.init.zeros_(self.head.weight)
+
+    def forward(self, noisy: Tensor, step: Tensor, joints: Tensor, poses: Tensor) -> Tensor:
+        tokens = self.embed(_to_patches(noisy, self.patch))
+        tokens = tokens + self.structural.weight @ tokens
+        tokens = tokens + self.condition(joints) + self.step(step)[:, None, None]
+        tokens = self.cross(tokens.flatten(1, 2), poses).view_as(tokens).transpose(1, 2)
+        tokens = self.temporal(tokens.flatten(0, 1)).view(tokens.shape).transpose(1, 2)
+        of_signal, of_noise = self.schedule.scales(step, noisy)
+        # For white noise of unit variance the first term alone would be the best answer.
+        return of_signal * noisy + of_noise * _to_frames(self.head(tokens), self.patch)
+
+
+class Prior(nn.Module):
+    """The whole network. The encoder runs once a window, the decoder once a diffusion step."""
+
+    def __init__(self, shape: PriorShape) -> None:
+        super().__init__()
+        self.shape = shape
+        narrow = shape.joint_width
+        self.embed = nn.Linear(shape.patch * FEATURES, narrow)
+        self.joint_codes = nn.Parameter(0.3 * torch.randn(len(JOINTS), narrow))
+        self.pose_token = nn.Parameter(0.1 * torch.randn(shape.pose_width))
+        self.rounds = nn.ModuleList(Round(shape) for _ in range(shape.rounds))
+        self.mix = FeedForward(narrow, 2 * narrow)
+        self.head = nn.Linear(narrow, shape.patch * (4 + PROPOSALS))
+        nn.init.zeros_(self.head.weight)
+        nn.init.zeros_(self.head.bias)
+        self.decoder = Decoder(shape)
+
+    def encode(self, features: Tensor, proposals: Tensor, spread: Tensor) -> Encoding:
+        """See `features.Inputs` for the arguments; each has a batch axis here."""
+        joints = self.embed(_to_patches(features, self.shape.patch)) + self.joint_codes
+        poses = self.pose_token.expand(*joints.shape[:2], -1)
+        for kaa in self.rounds:
+            joints, poses = kaa(joints, poses)
+        out = _to_frames(0.3 * self.head(self.mix(joints)), self.shape.patch).float()
+        scale = spread * out[..., 3].clamp(-5, 5).exp()
+        centre = (out[..., 4:, None] * proposals).sum(-2) + out[..., :3] * scale.detach()[..., None]
+        return Encoding(centre, scale, joints, poses)
+
+
+def _to_patches(values: Tensor, patch: int) -> Tensor:
+    """[B, T, J, C] to [B, T / patch, J, patch * C]."""
+    return values.unflatten(1, (-1, patch)).transpose(2, 3).flatten(3)
+
+
+def _to_frames(tokens: Tensor, patch: int) -> Tensor:
+    return tokens.unflatten(3, (patch, -1)).transpose(2, 3).flatten(1, 2)

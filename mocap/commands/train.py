@@ -1,0 +1,58 @@
+"""`mocap train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from mocap.commands import console
+from mocap.commands.options import Device, Seed
+
+
+def train(
+    paths: Annotated[
+        list[Path] | None,
+        Argument(metavar="[DATA]...", help="The CMU folder, or BVH, TRC, C3D or stage files."),
+    ] = None,
+    data: Annotated[
+        Path | None, Option("--data", metavar="PATH", help="As DATA. Default: $MOCAP_DATA/cmu.")
+    ] = None,
+    config: Annotated[
+        str, Option("--config", metavar="NAME", help="A training preset, or a TOML file.")
+    ] = "default",
+    out: Annotated[
+        Path, Option("--out", metavar="DIR", help="For the weights, the log and the state.")
+    ] = Path("mocap-training"),
+    ckpt: Annotated[
+        Path | None, Option("--ckpt", metavar="FILE", help="Fine-tune these weights.")
+    ] = None,
+    steps: Annotated[int | None, Option("--steps", min=1, help="Steps in all.")] = None,
+    batch_size: Annotated[int | None, Option("--batch-size", min=1)] = None,
+    processes: Annotated[
+        int | None, Option("--processes", min=1, help="Processes or cards, with DDP.")
+    ] = None,
+    device: Device = None,
+    seed: Seed = None,
+) -> None:
+    """Train a motion model. The same command again goes on where it stopped."""
+    from mocap.evaluation.datasets import find_dataset
+    from mocap.training.presets import read_preset
+
+    given = {
+        "steps": steps,
+        "batch_size": batch_size,
+        "processes": processes,
+        "device": device,
+        "seed": seed,
+    }
+    preset = read_preset(config, {key: value for key, value in given.items() if value is not None})
+    sources = [*(paths or []), *([data] if data else [])] or [find_dataset("cmu", None)]
+
+    from mocap.training import run
+
+    with console.progress("Training") as progress:
+        weights = run.train(sources, preset, out, ckpt=ckpt, progress=progress)
+    facts = {"steps": preset.train.steps, "weights": weights, "log": out / "log"}
+    console.summary(f"Trained {preset.path.stem}", facts)
+    use = "inbetween A B" if preset.kind == "inbetween" else "complete"
+    console.say(f"Use them with: mocap {use} --ckpt FILE")

@@ -1,0 +1,84 @@
+"""The ways to estimate a window of motion: a trained model, or a classical filter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mmdm.prior.baseline import AGILITY, COASTING, estimate
+from mmdm.prior.evidence import MEASURED, RAY, Estimate, Evidence
+from mmdm.prior.features import time_unseen
+from mmdm.shipped import weights_path
+from mocap.completion.settings import CompleteSettings, RefineSettings
+
+
+class Method(Protocol):
+    """Estimates windows of `window` frames. Their numbers tell them apart, for seeding."""
+
+    @property
+    def window(self) -> int: ...
+    @property
+    def gauge(self) -> Method | None:
+        """What to measure bone lengths with; None for a method that has no use for them."""
+
+    def __call__(
+        self, windows: Sequence[Evidence], numbers: Sequence[int], rate: float, lengths: np.ndarray
+    ) -> list[Estimate]: ...
+
+
+def rough_scale(evidence: Evidence, rate: float) -> np.ndarray:
+    """[T, J] metres: an error that grows with the time to the nearest measurement."""
+    return 0.01 + 0.2 * time_unseen(evidence.kind > RAY, rate).min(0)
+
+
+@dataclass(frozen=True)
+class Classical:
+    """The Kalman smoother; with a `cutoff` in Hz, its fill and a zero-lag Butterworth filter."""
+
+    agility: float = AGILITY
+    coasting: float = COASTING
+    cutoff: float | None = None
+    window: int = 96
+    gauge: None = None
+
+    def __call__(
+        self, windows: Sequence[Evidence], numbers: Sequence[int], rate: float, lengths: np.ndarray
+    ) -> list[Estimate]:
+        return [Estimate(self._positions(e, rate), rough_scale(e, rate)) for e in windows]
+
+    def _positions(self, evidence: Evidence, rate: float) -> np.ndarray:
+        positions = estimate(evidence, rate, self.agility, self.coasting).positions
+        if self.cutoff is None:
+            return positions
+        from scipy.signal import butter, sosfiltfilt
+
+        filled = np.where((evidence.kind == MEASURED)[..., None], evidence.point, positions)
+        low_pass = butter(2, min(self.cutoff, 0.49 * rate), fs=rate, output="sos")
+        return sosfiltfilt(low_pass, filled, axis=0)
+
+
+def load_method(settings: RefineSettings) -> Method:
+    """The method that `settings` name: one that samples for completion, else one that does not."""
+    completing = isinstance(settings, CompleteSettings)
+    if settings.method != "mmdm":
+        filtering = settings.method == "butterworth" and not completing
+        return Classical(cutoff=settings.cutoff if filtering else None)
+
+    from mmdm.checkpoint import read_checkpoint
+    from mmdm.devices import pick_device
+    from mmdm.prior.network import KIND, Prior, PriorShape
+    from mmdm.prior.sampling import Sampler
+
+    checkpoint = read_checkpoint(settings.ckpt or weights_path("prior"), (KIND, "paper"))
+    device = pick_device(settings.device)
+    if checkpoint.kind != KIND:
+        from mocap.completion.paper import PaperMethod
+
+        return PaperMethod(checkpoint, device, settings)
+    network = checkpoint.restore(lambda shape: Prior(PriorShape(**shape))).to(device)
+    if isinstance(settings, CompleteSettings):
+        return Sampler(network, settings.samples, settings.steps, settings.seed)
+    return Sampler(network)

@@ -1,0 +1,110 @@
+"""One estimate of a whole track, blended from overlapping windows as they are read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmdm.prior import body
+from mmdm.prior.evidence import MEASURED, NOTHING, Estimate, Evidence
+from mocap.completion.followers import Followers
+from mocap.completion.methods import Method
+from mocap.completion.reading import Reader, Window, finite_median
+from mocap.rows import blocks
+
+_BATCH = 8  # windows
+_OVERLAP = 3  # windows on each frame
+_LENGTH_WINDOWS = 12
+_MIN_LENGTH_FRAMES = 5
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The estimate of some consecutive rows; NaN where no window knew anything of a joint."""
+
+    segment: slice
+    rows: slice
+    positions: np.ndarray  # [T, J, 3] metres, in the source's joints and axes
+    deviation: np.ndarray  # [T, J] metres; NaN where the method draws no samples
+
+
+def measure_lengths(reader: Reader, method: Method) -> np.ndarray:
+    """[19] the rigid bones' lengths on a body of the usual size, from denoised windows."""
+    spots = [
+        (segment, start)
+        for segment in reader.segments()
+        for start in reader.starts(segment, method.window, method.window)
+    ]
+    chosen = np.unique(np.linspace(0, len(spots) - 1, _LENGTH_WINDOWS).round().astype(int))
+    windows = [reader.evidence(reader.window(*spots[i], method.window)) for i in chosen]
+    lengths = np.full(len(body.JOINTS), np.nan)
+    estimates = method(windows, range(len(windows)), reader.rate, lengths)
+    measured = np.concatenate([evidence.kind == MEASURED for evidence in windows])
+    measured &= measured[:, body.PARENTS]
+    found = body.bone_lengths(np.concatenate([estimate.positions for estimate in estimates]))
+    rigid = body.RIGID[measured.sum(0)[body.RIGID] >= _MIN_LENGTH_FRAMES]
+    lengths[rigid] = finite_median(np.where(measured, found, np.nan))[rigid]
+    return lengths
+
+
+class Sweep:
+    """Runs a method over one track. The windows depend on the frame numbers alone."""
+
+    def __init__(self, reader: Reader, method: Method, lengths: np.ndarray) -> None:
+        self.reader, self.method, self.lengths = reader, method, lengths
+        self.followers = Followers(reader)
+
+    def pieces(self) -> Iterator[Piece]:
+        for segment in self.reader.segments():
+            done, sums = segment.start, np.zeros((0, self.reader.sample.shape[1], 5))
+            for window, weighted in self._windows(segment):
+                if ready := window.rows.start - done:
+                    yield _piece(segment, done, sums[:ready])
+                    done, sums = done + ready, sums[ready:]
+                weighted[: len(sums)] += sums
+                sums = weighted
+            yield _piece(segment, done, sums)
+
+    def _windows(self, segment: slice) -> Iterator[tuple[Window, np.ndarray]]:
+        reader, frames = self.reader, self.method.window
+        starts = reader.starts(segment, frames, max(frames // _OVERLAP, 1))
+        if len(starts) == 1:  # once as it is, once in the mirror
+            starts = starts.repeat(2)
+        for batch in blocks(len(starts), _BATCH):
+            windows = [reader.window(segment, start, frames) for start in starts[batch]]
+            windows = [window for window in windows if len(window.at)]
+            evidence: Sequence[Evidence] = [reader.evidence(window) for window in windows]
+            numbers = range(batch.start, batch.start + len(windows))
+            estimates = self.method(evidence, numbers, reader.rate, self.lengths) if windows else []
+            for window, known, estimate in zip(windows, evidence, estimates, strict=True):
+                yield window, self._weighted(window, known, estimate)
+
+    def _weighted(self, window: Window, evidence: Evidence, estimate: Estimate) -> np.ndarray:
+        """[rows, J, 5] position, squared deviation and 1, each times the window's say there."""
+        reader, layout = self.reader, self.reader.layout
+        seen = (evidence.kind != NOTHING).any(0)
+        seen[body.HEAD] = seen[body.HEAD].any()
+        known = reader.at_rows(estimate.positions, window) * reader.size @ layout.upright
+        known[:, ~seen] = np.nan
+        scale = np.exp(reader.at_rows(np.log(estimate.scale), window))
+        variance = np.full_like(scale, np.nan)
+        if estimate.deviation is not None:
+            variance = (reader.at_rows(estimate.deviation, window) * reader.size) ** 2
+
+        values = np.ones((len(known), reader.sample.shape[1], 5))
+        values[:, layout.own, :3] = known[:, layout.slots]
+        values[:, layout.others, :3] = self.followers.place(known, window)
+        guide = np.zeros(values.shape[1], int)  # the model's joint that speaks for each joint
+        guide[layout.own], guide[layout.others] = layout.slots, self.followers.anchors[:, 0]
+        values[..., 3] = variance[:, guide]
+        taper = np.sin(np.pi * (window.at + 0.5) / window.size) ** 2
+        weighted = values * (taper[:, None] / scale[:, guide] ** 2)[..., None]
+        weighted[np.isnan(values[..., 0])] = 0
+        return weighted
+
+
+def _piece(segment: slice, first: int, sums: np.ndarray) -> Piece:
+    mean = sums[..., :4] / np.where(sums[..., 4:] > 0, sums[..., 4:], np.nan)
+    return Piece(segment, slice(first, first + len(sums)), mean[..., :3], np.sqrt(mean[..., 3]))
