@@ -9,7 +9,7 @@ from calib.errors import CalibrationError
 from calib.formats import find_calibration
 from calib.names import natural_key
 from mocap.errors import MocapError
-from mocap.formats.keypoint_files import list_folder
+from mocap.formats.keypoint_files import find_keypoints, list_folder
 from mocap.pipeline.history import HISTORY_FILE
 from mocap.pipeline.inputs import TAKE_FOLDERS, holds_keypoints
 from mocap.video.sources import find_sources
@@ -57,10 +57,17 @@ def _search(folder: Path, out: Path, depth: int) -> Iterator[Path]:
         yield folder
         return
     found = [take for child in children if depth for take in _search(child, out, depth - 1)]
-    if found:  # a stray video or picture beside takes makes no take
-        yield from found
-    elif own:
-        yield folder
+    filmed = sum(path.is_file() for path in own.values()) > 1
+    if filmed or (not found and (own or _has_keypoints(folder))):
+        yield folder  # one stray video, or a folder of pictures, beside takes makes no take
+    yield from found
+
+
+def _has_keypoints(folder: Path) -> bool:
+    try:
+        return bool(find_keypoints(folder))
+    except (MocapError, CalibrationError):
+        return True
 
 
 def _is_output(folder: Path, out: Path) -> bool:

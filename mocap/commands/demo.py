@@ -21,10 +21,12 @@ def demo(
     """Run every stage on a sample take of two people."""
     from mocap.commands.running import run_demo
 
+    fps: float | None
     if synthetic:
-        from mocap.pipeline.synthetic import FPS, demo_take
+        from mocap.pipeline.synthetic import demo_take
 
-        take, fps = demo_take(out / "synthetic-take", seed or 0), FPS
+        take = out / "synthetic-take"
+        fps = demo_take(take, seed or 0)
     else:
         from mocap.fetching import sample_take
 

@@ -1,0 +1,57 @@
+import os
+import shutil
+
+import pytest
+
+from mocap.errors import MocapError
+from mocap.pipeline.inputs import FOOTAGE, KEYPOINTS, MOTION, Input, input_digest, locate
+
+
+@pytest.mark.parametrize(
+    ("files", "kind", "where"),
+    [
+        (["1.mp4", "2.MOV"], FOOTAGE, "."),
+        (["1/0.jpg", "2/0.jpg"], FOOTAGE, "."),
+        (["Videos/1.mp4", "Videos/2.mp4", "board/0.jpg", "more/0.jpg"], FOOTAGE, "Videos"),
+        (["1.mp4", "2.mp4", "1/0.json", "2/0.json"], KEYPOINTS, "."),
+        (
+            ["1/0.jpg", "2/0.jpg", "keypoints/1/0.json", "keypoints/2/0.json"],
+            KEYPOINTS,
+            "keypoints",
+        ),
+        (["walk.TRC"], MOTION, "."),
+    ],
+)
+def test_the_input_is_recognised(tmp_path, touch, files, kind, where):
+    touch(*files)
+    assert locate(tmp_path) == Input(kind, tmp_path / where)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("gone", "does not exist"), (".", "holds no videos"), ("a.txt", "holds no keypoints")],
+)
+def test_what_is_no_input_is_refused(tmp_path, name, message):
+    (tmp_path / "a.txt").write_text("notes")
+    with pytest.raises(MocapError, match=message):
+        locate(tmp_path / name)
+
+
+def test_the_digest_follows_the_contents_of_the_cameras_used(tmp_path, touch):
+    touch("a/1.mp4", "a/2.mp4", "a/3.mp4")
+
+    def digest(folder="a", cameras=None):
+        return input_digest(Input(FOOTAGE, tmp_path / folder), cameras, tmp_path / "cache.json")
+
+    whole, pair = digest(), digest(cameras=["cam1", "cam2"])
+    touch("a/notes.txt", "a/._1.mp4", "a/1.mp4")
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    assert digest("b") == digest() == whole != pair
+
+    video = tmp_path / "a" / "3.mp4"
+    status = video.stat()
+    video.write_bytes(video.read_bytes()[::-1])
+    os.utime(video, ns=(status.st_atime_ns, status.st_mtime_ns + 1))
+    assert digest() != whole
+    assert digest(cameras=["1", "2"]) == pair
+    assert digest("gone") is None
