@@ -2,37 +2,93 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from calib.camera import Rig
 from mocap.data import Detections, Matches, Progress, Sightings
+from mocap.errors import MocapError
+from mocap.matching import joining
+from mocap.matching.body import Body
+from mocap.matching.gathering import gather
+from mocap.matching.ghosts import believable
+from mocap.matching.mirrors import mirror_images
+from mocap.matching.passes import Labels, body_record, run_pass
+from mocap.matching.rigcheck import check_rig
 from mocap.matching.settings import MatchSettings
-from mocap.triangulation.stage import intersect, rays
+from mocap.matching.spots import Take
+from mocap.matching.survey import survey
+from mocap.matching.tracker import LONGEST_COAST
+from mocap.triangulation.optics import Noise
+from mocap.triangulation.residuals import measure_noise
+from mocap.triangulation.sampling import evenly, rows_in_3d, take
+
+MAX_CROWD = 5000  # detections in one frame of all the cameras
+_PASSES = 4  # three of the tracker, and one that gathers the people
+_NOISE_KEYPOINTS = 16_000
 
 
-def _groups(seen: list, centres: np.ndarray) -> list[dict]:
-    groups: list[dict] = []
-    for v, (d, conf) in enumerate(seen):
-        cost = np.zeros((len(groups), len(d)))
-        for g, group in enumerate(groups):
-            for u, k in group.items():
-                normal = np.cross(seen[u][0][k], d)
-                gap = abs(normal @ (centres[u] - centres[v]))
-                gap = np.minimum(gap / (np.linalg.norm(normal, axis=-1) + 1e-9), 0.3)
-                w = conf * seen[u][1][k]
-                cost[g] += ((gap * w).sum(-1) + 0.03) / (w.sum(-1) + 0.1) / len(group)
-        pairs = {
-            k: g for g, k in zip(*linear_sum_assignment(cost), strict=True) if cost[g, k] < 0.1
-        }
-        for k in range(len(d)):
-            if k in pairs:
-                groups[pairs[k]][v] = k
-            else:
-                groups.append({v: k})
-    return [g for g in groups if len(g) > 1]
+def _check(detections: Detections, rig: Rig) -> None:
+    views = detections.views
+    if len(views) < 2:
+        raise MocapError(
+            f"Matching needs two cameras or more, and the take has {len(views)}. "
+            "Record with a second one, or add its video or keypoints to the folder."
+        )
+    if tuple(view.name for view in views) != rig.names:
+        raise MocapError(
+            f"The calibration's cameras ({', '.join(rig.names)}) are not those of the detections "
+            f"({', '.join(view.name for view in views)}). Pair them first with `prepare_rig`."
+        )
+    if not all(np.array_equal(view.frames, views[0].frames) for view in views):
+        raise MocapError("The cameras have different frames. Put them on one timeline with `align`.")
+    if (crowd := sum(int(view.counts.max(initial=0)) for view in views)) > MAX_CROWD:
+        raise MocapError(
+            f"The cameras have up to {crowd} detections a frame, and the limit is {MAX_CROWD}. "
+            "Raise the detector's threshold, or choose fewer cameras with --cameras."
+        )
+
+
+def _shortest(source: Take, seconds: float) -> float:
+    """`seconds`, or half of the take's longest unbroken stretch if that is less."""
+    times = source.frames / source.detections.fps
+    stretches = np.split(times, np.flatnonzero(np.diff(times) > LONGEST_COAST) + 1)
+    return min(seconds, max(len(stretch) for stretch in stretches) * source.period / 2)
+
+
+def _track(
+    source: Take, labels: Labels, settings: MatchSettings, advance: Callable[[int], None]
+) -> joining.People:
+    """Follow people forwards, drop the ghosts, then extend the rest in both directions."""
+    lives = run_pass(source, labels, advance)
+    kept = believable(lives, body_record(source), _shortest(source, settings.min_seconds))
+    labels.rename(np.where(kept, np.cumsum(kept) - 1, -1))
+    backwards = run_pass(source, labels, advance, lives[kept], backwards=True)
+    forwards = run_pass(source, labels, advance, lives[kept])
+    people = joining.People(forwards, backwards, source.usual_noise)
+    people.join(joining.SURE)
+    people.join(joining.LIKELY)
+    if settings.people and len(people.labels()) > settings.people:
+        people.join(joining.POSSIBLE)
+    labels.rename(people.person)
+    return people
+
+
+def _measured_noise(source: Take, people: dict[str, Sightings]) -> Noise:
+    """The noise of every camera and joint, now that it is known who is who."""
+    joints = len(source.detections.joint_names)
+    noise = replace(source.noise, joints=np.ones(joints))
+    rows = [rows_in_3d(person) for person in people.values()]
+    if not (total := sum(map(len, rows))):
+        return noise
+    share = max(_NOISE_KEYPOINTS / joints / len(noise.pixels), 40) / total
+    poses = [
+        take(person.keypoints, evenly(own, int(np.ceil(share * len(own)))))
+        for person, own in zip(people.values(), rows, strict=True)
+    ]
+    return measure_noise(source.rig, noise, np.concatenate(poses), source.least)
 
 
 def match(
@@ -42,55 +98,39 @@ def match(
     *,
     progress: Progress | None = None,
 ) -> Matches:
-    """Sort aligned detections into people, with a rig from `prepare_rig`."""
-    s = settings or MatchSettings()
-    views, joints = detections.views, len(detections.joint_names)
-    frames, centres = views[0].frames, np.array([c.centre for c in rig.cameras])
-    tracks: list[dict] = []
-    for t, frame in enumerate(frames):
-        points = [v.keypoints[v.starts[t] : v.starts[t + 1]] for v in views]
-        seen = [
-            (rays(Rig((c,)), k[:, None])[..., 0, :], k[..., 2])
-            for c, k in zip(rig.cameras, points, strict=True)
-        ]
-        groups, places = _groups(seen, centres), []
-        for group in groups:
-            d = np.stack([seen[v][0][k] for v, k in group.items()], 1)
-            w = np.stack([seen[v][1][k] for v, k in group.items()], 1)
-            x = intersect(d, centres[list(group)], w)[0][(w > 0).sum(1) > 1]
-            places.append(np.median(x, 0) if len(x) else np.zeros(3))
-        live = [k for k in tracks if frame - k["frame"] < detections.fps]
-        cost = np.array([[min(np.linalg.norm(k["at"] - p), 1) for k in live] for p in places])
-        cost = cost.reshape(len(places), len(live))
-        old = {
-            g: live[k] for g, k in zip(*linear_sum_assignment(cost), strict=True) if cost[g, k] < 1
-        }
-        for g, group in enumerate(groups):
-            if g not in old:
-                old[g] = {"rows": {}}
-                tracks.append(old[g])
-            old[g].update(at=places[g], frame=frame)
-            old[g]["rows"][t] = {v: (k, points[v][k]) for v, k in group.items()}
-    least = min(s.min_seconds * detections.fps, len(frames) / 2)
-    kept = sorted((k["rows"] for k in tracks if len(k["rows"]) >= least), key=len, reverse=True)
-    people = {}
-    for name, rows in enumerate(kept[: s.people]):
-        first, end = min(rows), max(rows) + 1
-        which = np.full((end - first, len(views)), -1, np.int16)
-        keypoints = np.tile(np.float32([np.nan, np.nan, 0]), (*which.shape, joints, 1))
-        for t, row in rows.items():
-            for v, found in row.items():
-                which[t - first, v], keypoints[t - first, v] = found
-        people[str(name)] = Sightings(frames[first:end], which, keypoints)
-    reach = np.linalg.norm(centres - centres.mean(0), axis=1)
+    """Sort aligned detections into people, the most prominent first. `rig` is a prepared one."""
+    settings, done = settings or MatchSettings(), 0
+    _check(detections, rig)
+    body = Body.of(detections.joint_names, settings.cost)
+    source, gaps = survey(detections, rig, body, settings.min_confidence)
+
+    def advance(frames: int) -> None:
+        nonlocal done
+        done += frames
+        if progress:
+            progress(done, _PASSES * len(source.frames))
+
+    labels = Labels.blank(source)
+    found = _track(source, labels, settings, advance)
+    order, lives = found.labels(), found.lives
+    prominence = lives["views"] * lives["agreement"] / np.maximum(lives["solid"], 1e-9)
+    order = order[np.argsort(-prominence[order], kind="stable")]
+    images = mirror_images(source, labels, order)
+    people = gather(source, labels, order[~images][: settings.people], settings.mend_swaps, advance)
+    noise = _measured_noise(source, people)
+    suspects, notes = check_rig(source, gaps, people, noise)
+    if images.any():
+        notes.append(f"Left out {images.sum()} mirror image(s) of people.")
+    if people and len(people) < (settings.people or 0):
+        notes.append(f"Asked for {settings.people} people, but found {len(people)}.")
     return Matches(
         joint_names=detections.joint_names,
         fps=detections.fps,
-        settings={**detections.settings, "match": asdict(s)},
-        stats=detections.stats,
-        notes=detections.notes,
+        settings={**detections.settings, "match": asdict(settings)},
+        stats={**detections.stats, "noise": noise.details(), "suspect_cameras": suspects},
+        notes=(*detections.notes, *notes),
         rig=rig,
-        frames=frames,
-        noise=np.array([c.focal for c in rig.cameras]) * 0.02 / reach.mean(),
+        frames=source.frames,
+        noise=noise.pixels,
         people=people,
     )

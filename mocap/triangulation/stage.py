@@ -2,71 +2,90 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
-from itertools import combinations
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from calib.camera import Rig
-from mocap.data import Matches, Motion, Progress, Track, collect
-from mocap.rows import blocks
+from mocap.data import Matches, Motion, Progress, Sightings, Source, Track, collect
+from mocap.errors import MocapError
+from mocap.skeleton import bones
+from mocap.triangulation.context import SECONDS, measure_bones, review
+from mocap.triangulation.optics import Noise, camera_records, observe_all
+from mocap.triangulation.points import covariance_matrices, fit_joints
+from mocap.triangulation.residuals import reprojection_errors
+from mocap.triangulation.sampling import evenly, light_blocks, rows_in_3d, take
 from mocap.triangulation.settings import TriangulateSettings
 
-
-def rays(rig: Rig, keypoints: np.ndarray) -> np.ndarray:
-    """Keypoints [..., V, J, 3] to unit world directions [..., J, V, 3]; zero where unseen."""
-    out = []
-    for v, camera in enumerate(rig.cameras):
-        plane = camera.normalise(keypoints[..., v, :, :2])
-        out.append(np.concatenate([plane, np.ones_like(plane[..., :1])], -1) @ camera.rotation)
-    d = np.stack(out, -2)
-    return np.nan_to_num(d / np.linalg.norm(d, axis=-1, keepdims=True))
+ERROR_SCALE = 0.16  # metres: sigma = 1 - exp(-expected 3D error / ERROR_SCALE)
+_SAMPLE = 64  # poses of each person, for their bones and the reprojection error
 
 
-def intersect(d: np.ndarray, centres: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The point nearest to weighted rays, and its covariance."""
-    across = (np.eye(3) - d[..., :, None] * d[..., None, :]) * w[..., None, None]
-    inverse = np.linalg.inv(across.sum(-3) + 1e-6 * np.eye(3))
-    return np.einsum("...ij,...j", inverse, np.einsum("...vij,vj->...i", across, centres)), inverse
+@dataclass(frozen=True, eq=False)
+class _Triangulator:
+    matches: Matches
+    settings: TriangulateSettings
+    noise: Noise
+    cameras: np.ndarray  # CAMERA [V]
+
+    def observe(self, keypoints: np.ndarray) -> np.ndarray:
+        return observe_all(self.matches.rig, self.noise, keypoints, self.settings.min_confidence)
+
+    def sample(self, person: Sightings) -> tuple[np.ndarray, np.ndarray]:
+        """The person's BONE records, and reprojection errors [N, V, J] in pixels."""
+        keypoints = take(person.keypoints, evenly(rows_in_3d(person), _SAMPLE))
+        fits, _ = fit_joints(self.cameras, self.observe(keypoints), self.settings.outlier_sigmas)
+        least = self.settings.min_confidence
+        errors = reprojection_errors(self.matches.rig, keypoints, fits["point"], least)
+        return measure_bones(fits["point"], bones(self.matches.joint_names)), errors
+
+    def blocks(self, person: Sightings, skeleton: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
+        """The fields of the person's Track. Each block is solved with its context around it."""
+        fps, limit = self.matches.fps, self.settings.outlier_sigmas
+        margin, width = int(SECONDS * fps), len(self.cameras) * len(self.matches.joint_names)
+        for part in light_blocks(len(person.frames), width):
+            wide = slice(max(part.start - margin, 0), min(part.stop + margin, len(person.frames)))
+            seen = self.observe(person.keypoints[wide])
+            fits, used = fit_joints(self.cameras, seen, limit)
+            rays = review(self.cameras, seen, person.frames[wide], fps, skeleton, limit, fits, used)
+            own = slice(part.start - wide.start, part.stop - wide.start)
+            yield self._fields(seen[own], fits[own], used[own], rays[own])
+
+    def _fields(
+        self, seen: np.ndarray, fits: np.ndarray, used: np.ndarray, rays: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        measured, covariance = fits["views"] >= 2, covariance_matrices(fits)
+        expected = np.sqrt(np.trace(covariance, axis1=-2, axis2=-1))
+        confidence = (seen[..., 3] * used).sum(-1)
+        direction, noise = np.full((*rays.shape, 3), np.nan), np.full(rays.shape, np.nan)
+        alone = np.nonzero(rays >= 0)
+        x, y, spread, confidence[alone] = seen[(*alone, rays[alone])].T
+        camera, length = self.cameras[rays[alone]], np.sqrt(1 + x**2 + y**2)
+        toward = x[:, None] * camera["right"] + y[:, None] * camera["down"] + camera["forward"]
+        direction[alone] = toward / length[:, None]
+        # A ray that another view contradicts may well be the wrong one of the two.
+        noise[alone] = spread / length**1.5 * np.where(fits["offered"][alone] > 1, 2.0, 1.0)
+        return {
+            "positions": fits["point"].astype("f4"),
+            "source": np.where(measured, Source.MEASURED, Source.MISSING).astype("u1"),
+            "confidence": confidence.astype("f4"),
+            "error": np.where(measured, 1 - np.exp(-expected / ERROR_SCALE), 1).astype("f4"),
+            "views": np.where(measured, fits["views"], rays >= 0).astype("u1"),
+            "covariance": covariance.astype("f4"),
+            "ray_camera": rays,
+            "ray_direction": direction.astype("f4"),
+            "ray_noise": noise.astype("f4"),
+        }
 
 
-def _block(matches: Matches, keypoints: np.ndarray, s: TriangulateSettings) -> dict:
-    cameras = matches.rig.cameras
-    centres = np.array([c.centre for c in cameras])
-    d = rays(matches.rig, keypoints)
-    conf = np.swapaxes(keypoints[..., 2], -1, -2)
-    conf = np.where(conf > s.min_confidence, conf, 0)
-    noise = matches.noise / np.array([c.focal for c in cameras])
-
-    def misses(x: np.ndarray) -> np.ndarray:
-        to = x[..., None, :] - centres
-        return np.linalg.norm(to / np.linalg.norm(to, axis=-1, keepdims=True) - d, axis=-1) / noise
-
-    best, used = np.full(conf.shape[:-1], -1.0), np.zeros(conf.shape, bool)
-    for pair in combinations(range(len(cameras)), 2):
-        r = misses(intersect(d, centres, conf * np.isin(np.arange(len(cameras)), pair))[0])
-        score = (conf * np.maximum(1 - (r / s.outlier_sigmas) ** 2, 0)).sum(-1)
-        used[score > best] = ((r < s.outlier_sigmas) & (conf > 0))[score > best]
-        best = np.maximum(best, score)
-    x = intersect(d, centres, conf * used)[0]
-    reach = np.linalg.norm(x[..., None, :] - centres, axis=-1)
-    x, cov = intersect(d, centres, conf * used / (noise * reach) ** 2)
-    count = used.sum(-1)
-    good, camera = count > 1, conf.argmax(-1)
-    ray = ~good & (conf.max(-1) > 0)
-    rms = np.sqrt((misses(x) ** 2 * used).sum(-1) / np.maximum(2 * count - 3, 1))
-    direction = np.take_along_axis(d, camera[..., None, None], -2)[..., 0, :]
-    return {
-        "positions": np.where(good[..., None], x, np.nan).astype("f4"),
-        "source": good.astype("u1"),
-        "confidence": np.where(good, (conf * used).sum(-1), conf.max(-1)).astype("f4"),
-        "error": np.where(good, 1 - np.exp(-rms / 5), 1).astype("f4"),
-        "views": np.where(good, count, ray).astype("u1"),
-        "covariance": np.where(good[..., None, None], cov, np.nan).astype("f4"),
-        "ray_camera": np.where(ray, camera, -1).astype("i2"),
-        "ray_direction": np.where(ray[..., None], direction, np.nan).astype("f4"),
-        "ray_noise": np.where(ray, noise[camera], np.nan).astype("f4"),
-    }
+def _medians(names: tuple[str, ...], errors: list[np.ndarray]) -> dict[str, float]:
+    """Each camera's median of the errors [N, V, J]; a camera that sees nobody is left out."""
+    medians = {}
+    for v, name in enumerate(names):
+        own = np.concatenate([[], *(e[:, v][np.isfinite(e[:, v])] for e in errors)])
+        if own.size:
+            medians[name] = round(float(np.median(own)), 3)
+    return medians
 
 
 def triangulate(
@@ -75,24 +94,34 @@ def triangulate(
     *,
     progress: Progress | None = None,
 ) -> Motion:
-    """Every person's joints in 3D, each with its error, or the one ray that sees it."""
-    s = settings or TriangulateSettings()
-    people = {
-        name: Track(
-            p.frames, **collect(_block(matches, p.keypoints[b], s) for b in blocks(len(p.frames)))
-        )
-        for name, p in matches.people.items()
-    }
-    assert matches.rig.up is not None
-    errors = dict(zip(matches.rig.names, matches.noise.tolist(), strict=True))
+    """Every person's joints in 3D, each with its error, or else the one ray that sees it."""
+    settings, rig, noise = settings or TriangulateSettings(), matches.rig, Noise.of(matches)
+    if rig.up is None:
+        raise MocapError("The matches' calibration has no up axis. Match again, with --up.")
+    solver = _Triangulator(matches, settings, noise, camera_records(rig, noise))
+    done, total = 0, sum(len(person.frames) for person in matches.people.values())
+
+    def counted(parts: Iterator[dict[str, np.ndarray]]) -> Iterator[dict[str, np.ndarray]]:
+        nonlocal done
+        for part in parts:
+            yield part
+            done += len(part["source"])
+            if progress:
+                progress(done, total)
+
+    people, errors = {}, []
+    for name, person in matches.people.items():
+        skeleton, sampled = solver.sample(person)
+        errors.append(sampled.astype("f4"))
+        people[name] = Track(person.frames, **collect(counted(solver.blocks(person, skeleton))))
     return Motion(
         joint_names=matches.joint_names,
         fps=matches.fps,
-        settings={**matches.settings, "triangulate": asdict(s)},
-        stats={**matches.stats, "reprojection_px": errors},
+        settings={**matches.settings, "triangulate": asdict(settings)},
+        stats={**matches.stats, "reprojection_px": _medians(rig.names, errors)},
         notes=matches.notes,
         stage="triangulated",
-        up=matches.rig.up,
+        up=rig.up,
         people=people,
-        rig=matches.rig,
+        rig=rig,
     )

@@ -1,0 +1,1 @@
+def check_rig(a,b,c,d): return {}, []

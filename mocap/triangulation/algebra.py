@@ -1,0 +1,139 @@
+"""Small vectors and symmetric matrices as tuples, which compiled loops keep in registers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from numba import njit
+
+Vector = tuple[float, float, float]
+Symmetric = tuple[float, float, float, float, float, float]  # xx, xy, xz, yy, yz, zz
+Record = Any  # one element of a structured array; compiled code reads its fields as attributes
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+ORIGIN = (0.0, 0.0, 0.0)
+
+
+def _compile(function: _Function, **options: Any) -> _Function:
+    # No kernel allocates, so reference counting (_nrt) would only slow it and its compilation.
+    options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder can be written to: compile in every run
+        return njit(**options)(function)
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function on first use and keep it on disk."""
+    return _compile(function)
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a function for other compiled code alone. Python must call its `py_func`."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+@inner
+def vector(array: Any) -> Vector:
+    return array[0], array[1], array[2]
+
+
+@inner
+def symmetric(array: Any) -> Symmetric:
+    return array[0], array[1], array[2], array[3], array[4], array[5]
+
+
+@inner
+def store(array: Any, values: Any) -> None:
+    for i in range(len(values)):
+        array[i] = values[i]
+
+
+@inner
+def minus(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@inner
+def step(a: Vector, scale: float, b: Vector) -> Vector:
+    """a + scale * b"""
+    return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
+
+
+@inner
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inner
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inner
+def distance(a: Vector, b: Vector) -> float:
+    return math.sqrt((a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2)
+
+
+@inner
+def diagonal(value: float) -> Symmetric:
+    return value, 0.0, 0.0, value, 0.0, value
+
+
+@inner
+def trace(m: Symmetric) -> float:
+    return m[0] + m[3] + m[5]
+
+
+@inner
+def widen(m: Symmetric, value: float) -> Symmetric:
+    """m + value * identity"""
+    return m[0] + value, m[1], m[2], m[3] + value, m[4], m[5] + value
+
+
+@inner
+def scaled(m: Symmetric, s: float) -> Symmetric:
+    return s * m[0], s * m[1], s * m[2], s * m[3], s * m[4], s * m[5]
+
+
+@inner
+def add_outer(m: Symmetric, scale: float, a: Vector) -> Symmetric:
+    """m + scale * a a'"""
+    x, y, z = scale * a[0], scale * a[1], scale * a[2]
+    return (
+        m[0] + x * a[0],
+        m[1] + x * a[1],
+        m[2] + x * a[2],
+        m[3] + y * a[1],
+        m[4] + y * a[2],
+        m[5] + z * a[2],
+    )
+
+
+@inner
+def times(m: Symmetric, a: Vector) -> Vector:
+    return (
+        m[0] * a[0] + m[1] * a[1] + m[2] * a[2],
+        m[1] * a[0] + m[3] * a[1] + m[4] * a[2],
+        m[2] * a[0] + m[4] * a[1] + m[5] * a[2],
+    )
+
+
+@inner
+def inverse(m: Symmetric) -> Symmetric:
+    a, b, c, d, e, f = m
+    xx, xy, xz = d * f - e * e, c * e - b * f, b * e - c * d
+    s = 1.0 / (a * xx + b * xy + c * xz)
+    return s * xx, s * xy, s * xz, s * (a * f - c * c), s * (b * c - a * e), s * (a * d - b * b)
+
+
+@inner
+def median(values: Any, count: int) -> float:
+    """The median of values[:count], which it sorts."""
+    for i in range(1, count):
+        while i > 0 and values[i - 1] > values[i]:
+            values[i - 1], values[i] = values[i], values[i - 1]
+            i -= 1
+    return (values[(count - 1) // 2] + values[count // 2]) / 2

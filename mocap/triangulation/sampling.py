@@ -1,0 +1,40 @@
+"""Bounded, deterministic samples of a take, for the statistics that must not grow with it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mocap import rows as storage
+from mocap.data import Sightings
+from mocap.rows import Rows, blocks
+
+_SPAN = 128  # rows read at once when sampling
+_BLOCK_KEYPOINTS = 150_000
+
+
+def evenly(values: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the values, evenly spaced."""
+    count = min(count, len(values))
+    return values[((np.arange(count) + 0.5) * len(values) / max(count, 1)).astype(int)]
+
+
+def take(rows: Rows, indices: np.ndarray) -> np.ndarray:
+    """rows[indices] for increasing indices, reading little else."""
+    if not len(indices):
+        return rows[0:0]
+    groups = np.split(indices, np.flatnonzero(np.diff(indices // _SPAN)) + 1)
+    return np.concatenate([rows[int(g[0]) : int(g[-1]) + 1][g - g[0]] for g in groups])
+
+
+def rows_in_3d(person: Sightings) -> np.ndarray:
+    """The rows in which two or more cameras see the person."""
+    counts = [(person.detection[part] >= 0).sum(1) >= 2 for part in blocks(len(person.frames))]
+    return np.flatnonzero(np.concatenate(counts)) if counts else np.zeros(0, int)
+
+
+def light_blocks(length: int, keypoints_a_row: int) -> Iterator[slice]:
+    """`blocks`, shortened where rows are wide, so that working arrays stay at a few megabytes."""
+    fitting = max(_BLOCK_KEYPOINTS // max(keypoints_a_row, 1), 16)
+    return blocks(length, min(storage.BLOCK_ROWS, fitting))
