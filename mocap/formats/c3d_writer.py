@@ -12,15 +12,13 @@ from typing import BinaryIO
 import numpy as np
 
 from mocap.data import Motion, Source, Track
-from mocap.formats.c3d import BLOCK_BYTES, SOFTWARE
+from mocap.formats.c3d import BLOCK_BYTES, INTEL, MAGIC, SOFTWARE, WORD
 from mocap.formats.joint_names import marker_names
 from mocap.formats.points import Z_UP, turn_up
 from mocap.rigs.gaps import every_frame, span
 from mocap.rows import blocks
 
-_INTEL = 84
 _SCALE = -1.0  # negative: the data are floats. Its size is the residuals' unit, in millimetres.
-_WORD = 0xFFFF
 _LABEL_BYTES = 64
 Value = str | float | Sequence[int] | list[str]
 
@@ -32,9 +30,9 @@ def write_c3d(motion: Motion, track: Track, file: BinaryIO) -> None:
     size = len(_parameters(labels, motion.fps, first, count, data_block=0))
     data_block = 2 + size // BLOCK_BYTES
     # Readers that know only the header's 16 bits must still find the right number of frames.
-    start = first if first + count <= _WORD else 1
-    last = min(start + count - 1, _WORD)
-    header = (2, 0x50, len(labels), 0, start, last, 0, _SCALE, data_block, 0, motion.fps)
+    start = first if first + count <= WORD else 1
+    last = min(start + count - 1, WORD)
+    header = (2, MAGIC, len(labels), 0, start, last, 0, _SCALE, data_block, 0, motion.fps)
     file.write(_padded(struct.pack("<BB5HfHHf", *header)))
     file.write(_parameters(labels, motion.fps, first, count, data_block))
     turn = turn_up(motion.up, Z_UP)
@@ -45,22 +43,28 @@ def write_c3d(motion: Motion, track: Track, file: BinaryIO) -> None:
         words = np.concatenate([points, residuals[..., None]], axis=-1)
         words[~np.isfinite(points).all(axis=-1)] = (0, 0, 0, -1)
         file.write(words.astype("<f4").tobytes())
-    if count < _WORD:  # a longer file is read to its end, where padding would count as frames
+    if count < WORD:  # a longer file is read to its end, where padding would count as frames
         file.write(bytes(-file.tell() % BLOCK_BYTES))
 
 
-def _measured_residuals(track: Track, part: slice) -> np.ndarray | float:
-    """The triangulation's standard deviation in whole millimetres, or 1 where there is none."""
-    if track.covariance is None:
-        return 1.0
-    variance = np.trace(every_frame(track, track.covariance, part), axis1=-2, axis2=-1)
-    return np.clip(np.round(np.sqrt(np.fmax(variance, 0)) * 1000), 1, 255)
+def _measured_residuals(track: Track, part: slice) -> np.ndarray:
+    """The low byte is the standard deviation in millimetres; the high one has a bit a camera.
+
+    Neither is ever 0, because ezc3d 1.7 takes one byte for the other.
+    """
+    spread, cameras = np.ones(1), np.ones(1, int)
+    if track.covariance is not None:
+        variance = np.trace(every_frame(track, track.covariance, part), axis1=-2, axis2=-1)
+        spread = np.round(np.sqrt(np.fmax(variance, 0)) * 1000)
+    if track.views is not None:
+        cameras = every_frame(track, track.views, part, 0).astype(int)
+    return np.clip(spread, 1, 127) + 256 * (2 ** np.clip(cameras, 1, 7) - 1)
 
 
 def _parameters(labels: list[str], fps: float, first: int, count: int, data_block: int) -> bytes:
     point: dict[str, Value] = {
         "USED": [len(labels)],
-        "FRAMES": [min(count, _WORD)],
+        "FRAMES": [min(count, WORD)],
         "DATA_START": [data_block],
         "SCALE": _SCALE,
         "RATE": float(fps),
@@ -68,7 +72,7 @@ def _parameters(labels: list[str], fps: float, first: int, count: int, data_bloc
         "X_SCREEN": "+X",
         "Y_SCREEN": "+Z",
     }
-    if count >= _WORD:
+    if count >= WORD:
         point["LONG_FRAMES"] = float(count)
     for page, part in enumerate(blocks(len(labels), 255), 1):  # a dimension is one byte
         suffix = str(page) if page > 1 else ""
@@ -79,8 +83,8 @@ def _parameters(labels: list[str], fps: float, first: int, count: int, data_bloc
         "ANALOG": {"USED": [0], "RATE": 0.0, "GEN_SCALE": 1.0, "LABELS": [], "DESCRIPTIONS": []},
         "FORCE_PLATFORM": {"USED": [0]},
         "TRIAL": {
-            "ACTUAL_START_FIELD": divmod(first, _WORD + 1)[::-1],
-            "ACTUAL_END_FIELD": divmod(first + count - 1, _WORD + 1)[::-1],
+            "ACTUAL_START_FIELD": divmod(first, WORD + 1)[::-1],
+            "ACTUAL_END_FIELD": divmod(first + count - 1, WORD + 1)[::-1],
         },
         "MANUFACTURER": {"SOFTWARE": SOFTWARE},
     }
@@ -89,7 +93,7 @@ def _parameters(labels: list[str], fps: float, first: int, count: int, data_bloc
         body += _record(-number, group, b"")
         body += b"".join(_record(number, name, _value(v)) for name, v in parameters.items())
     section = _padded(bytes(4) + body + bytes(2))
-    return bytes([1, 0x50, len(section) // BLOCK_BYTES, _INTEL]) + section[4:]
+    return bytes([1, MAGIC, len(section) // BLOCK_BYTES, INTEL]) + section[4:]
 
 
 def _record(group: int, name: str, content: bytes) -> bytes:

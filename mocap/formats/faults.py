@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 from calib.errors import CalibrationError
 from mocap.errors import MocapError
+from mocap.store.atomic import is_disk_full
 
 
 @contextmanager
@@ -17,6 +18,10 @@ def reading(path: object, what: str, remedy: str = "Export it again.") -> Iterat
         yield
     except MocapError:
         raise
+    except OSError as error:
+        if is_disk_full(error):  # of the scratch file, not of this one
+            raise
+        raise MocapError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except CalibrationError as error:
         raise MocapError(str(error)) from error
     except (

@@ -131,7 +131,7 @@ def _add_figure(builder: _Builder, name: str, skeleton: Skeleton, index: int) ->
 
 def _material(name: str, index: int) -> Any:
     colour = colorsys.hsv_to_rgb((0.58 + 0.382 * index) % 1, 0.85, 0.7)
-    surface = gltf.PbrMetallicRoughness([*colour, 1.0], metallicFactor=0.0, roughnessFactor=0.7)
+    surface = gltf.PbrMetallicRoughness(baseColorFactor=[*colour, 1.0], metallicFactor=0.0)
     return gltf.Material(name=name, pbrMetallicRoughness=surface)
 
 

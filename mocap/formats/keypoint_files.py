@@ -123,7 +123,7 @@ def _frame_cameras(folder: Path, series: dict[tuple[str, str], list[str]]) -> Ca
     sizes = [len(names) for names in series.values()]
     if not series:
         return {}
-    if sum(sizes) < 2 * len(sizes):  # pictures with names of their own
+    if 2 * sizes.count(1) >= sum(sizes):  # pictures with names of their own
         pattern = "|".join(re.escape(name) for names in series.values() for name in names)
         return {name: KeypointSource(FRAME, folder, pattern)}
     cameras: Cameras = {}

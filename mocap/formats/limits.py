@@ -9,7 +9,6 @@ MAX_PEOPLE = 100  # in one frame of one camera; also motion files in one folder
 MAX_JOINTS = 1000
 MAX_FRAMES = 10_000_000  # from the first to the last
 MAX_FILE_BYTES = 16 * 2**30
-MAX_C3D_BYTES = 2**28  # such a file is read whole
 MAX_RECORD_BYTES = 8 * 2**20  # one line, one JSON record, or one frame's own file
 
 

@@ -180,4 +180,4 @@ def _solve_leg(chain: _Chain, joints: Joints, side: str, fps: float) -> None:
     twist = limb_twist(-_Y, -_Z, undo(thigh, ankle - knee), fps, hint=undo(thigh, ankle - toe))
     chain.twist(f"{own}UpLeg", -_Y, twist)
     chain.aim(f"{own}Leg", -_Y, ankle, via=-_Z - 0.5 * _Y)
-    chain.aim(f"{own}Foot", chain.skeleton.offset(f"{own}ToeBase"), toe)
+    chain.aim(f"{own}Foot", chain.skeleton.offset(f"{own}ToeBase"), toe, via=_Z - 0.8 * _Y)

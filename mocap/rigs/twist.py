@@ -10,17 +10,16 @@ import numpy as np
 
 from mocap.rigs.vectors import angle_between, dot, unit
 
-REACH_SECONDS = 1.0  # no frame further away has any influence
-_SHARP_SECONDS = 0.04
+# From coarse to fine: a window's radius in seconds, and how slow it is to overrule the one before.
+_SCALES = ((1.5, 0.02), (0.4, 0.15), (0.08, 0.6))
 _STRAIGHT, _BENT = np.radians([8, 40])
 _POSSIBLE, _IMPOSSIBLE = np.radians([115, 160])  # past these, the joint is overstretched instead
-_HINT_WEIGHT = 0.05
-_REST_WEIGHT = 5e-4
+_HINT_WEIGHT = 0.15
 
 
 def reach(fps: float) -> int:
     """The frames on either side that a frame's twist depends on."""
-    return int(np.ceil(REACH_SECONDS * fps))
+    return int(np.ceil(_SCALES[0][0] * fps))
 
 
 def limb_twist(
@@ -42,11 +41,19 @@ def limb_twist(
         straight = 1 - _ramp(np.nan_to_num(angle_between(axis, lower)), _STRAIGHT, _BENT)
         trust *= _HINT_WEIGHT * straight
         total, weight = total + trust * hinted, weight + trust
-    steps = np.arange(-reach(fps), reach(fps) + 1)
-    kernel = (1 + (steps / fps / _SHARP_SECONDS) ** 2) ** -2.0
-    kernel /= kernel.sum()
-    total, weight = (np.convolve(np.pad(v, reach(fps)), kernel, "valid") for v in (total, weight))
-    return total / (weight + _REST_WEIGHT)
+    twist = np.zeros(len(lower))
+    for seconds, doubt in _SCALES:  # the weaker the evidence, the longer the time it is pooled over
+        pooled, support = _smoothed(total, seconds * fps), _smoothed(weight, seconds * fps)
+        inertia = doubt * np.maximum(1 - support, 0)
+        twist = (pooled + inertia * twist) / (support + inertia)
+    return twist
+
+
+def _smoothed(values: np.ndarray, radius: float) -> np.ndarray:
+    """[T] the mean in a Hann window; the first and last values go on beyond the ends."""
+    whole = int(radius)
+    window = np.cos(np.arange(-whole, whole + 1) / radius * np.pi / 2) ** 2
+    return np.convolve(np.pad(values, whole, "edge"), window / window.sum(), "valid")
 
 
 def _evidence(

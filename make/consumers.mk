@@ -1,0 +1,30 @@
+# The exports, read by the programs that they are for. The glTF validator needs `npm`.
+# Blender comes as its `bpy` package (Python 3.11); BLENDER=PATH uses an installed program instead.
+CONSUMERS := $(PY) -m pytest -s tests/mocap/consumers/check_exports.py
+
+.PHONY: test-consumers test-opensim test-blender test-gltf
+
+test-consumers: test-opensim test-blender test-gltf
+
+test-opensim: setup .venv-opensim/.installed
+	$(CONSUMERS) -k opensim
+
+test-blender: setup $(if $(BLENDER),,.venv-blender/.installed)
+	BLENDER="$(BLENDER)" $(CONSUMERS) -k blender
+
+test-gltf: setup .venv-gltf/.installed
+	$(CONSUMERS) -k validator
+
+.venv-opensim/.installed:
+	$(PYTHON) -m venv .venv-opensim
+	.venv-opensim/bin/python -m pip install -q opensim
+	touch $@
+
+.venv-blender/.installed:
+	$(PYTHON) -m venv .venv-blender
+	.venv-blender/bin/python -m pip install -q "bpy==4.5.*"
+	touch $@
+
+.venv-gltf/.installed:
+	npm install --silent --prefix .venv-gltf gltf-validator
+	touch $@

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from mocap.data import Motion, Source, Track
+from mocap.skeleton import BODY_JOINTS
+
+
+def _pose_body(count, **degrees):
+    """[count, BODY_JOINTS, 3] of a person with Z up who faces +X, from anatomical angles.
+
+    A name such as `knee` moves both sides, and `left_knee` one.
+    """
+
+    def turn(axis, name, side="", sign=1):
+        angle = degrees.get(f"{side}_{name}", degrees.get(name, 0.0))
+        return Rotation.from_euler(axis, sign * np.broadcast_to(angle, count)[:, None], True)
+
+    pelvis = turn("z", "heading") * turn("y", "lean")
+    chest = pelvis * turn("z", "turn")
+    root = np.tile([0.0, 0.0, 0.95], (count, 1))
+    neck = root + pelvis.apply([0, 0, 0.5])
+    points = {"nose": neck + chest.apply([0.11, 0, 0.177])}
+    for side, out in (("left", 1), ("right", -1)):
+        thigh = pelvis * turn("y", "hip", side, -1) * turn("x", "splay", side, out)
+        thigh = thigh * turn("z", "thigh_twist", side, out)
+        shin = thigh * turn("y", "knee", side)
+        foot = shin * turn("y", "ankle", side, -1)
+        arm = chest * turn("y", "shoulder", side, -1) * turn("x", "lift", side, out)
+        arm = arm * turn("z", "arm_twist", side, out)
+        own = {"hip": root + pelvis.apply([0, 0.1 * out, 0])}
+        own["knee"] = own["hip"] + thigh.apply([0, 0, -0.44])
+        own["ankle"] = own["knee"] + shin.apply([0, 0, -0.42])
+        own["heel"] = own["ankle"] + foot.apply([-0.05, 0, -0.07])
+        own["big_toe"] = own["ankle"] + foot.apply([0.16, 0, -0.07])
+        own["shoulder"] = neck + chest.apply([0, 0.18 * out, 0])
+        own["elbow"] = own["shoulder"] + arm.apply([0, 0, -0.3])
+        own["wrist"] = own["elbow"] + (arm * turn("y", "elbow", side, -1)).apply([0, 0, -0.26])
+        own["ear"] = neck + chest.apply([0, 0.075 * out, 0.2])
+        points |= {f"{side}_{part}": place for part, place in own.items()}
+    return np.stack([points[name] for name in BODY_JOINTS], axis=1)
+
+
+def _walker(count=60, fps=30.0, first=0, people=1, up=(0, 0, 1)):
+    """People who walk and turn right round. Each comes 10 frames after the one before."""
+    tracks = {}
+    for person in range(people):
+        frames = first + np.arange(10 * person, count)
+        time = (frames - first) / fps
+        step = np.sin(2 * np.pi * time + person)
+        positions = _pose_body(
+            len(frames),
+            heading=200 * time,
+            turn=10 * step,
+            left_hip=25 * step,
+            right_hip=-25 * step,
+            left_knee=30 - 30 * step,
+            right_knee=30 + 30 * step,
+            left_shoulder=-30 * step,
+            right_shoulder=30 * step,
+            lift=10,
+            elbow=35 + 30 * step,
+        )
+        positions += np.outer(np.sin(time), [1.0, 0.3, 0])[:, None] + [0.5, 1.5 * person - 2, 0]
+        tilt, _ = Rotation.align_vectors([up], [[0, 0, 1]])
+        positions = (positions @ tilt.as_matrix().T).astype(np.float32)
+        source = np.full(positions.shape[:2], Source.MEASURED, np.uint8)
+        tracks[str(person)] = Track(frames, positions, source)
+    up = np.divide(up, np.linalg.norm(up))
+    return Motion(joint_names=BODY_JOINTS, fps=fps, stage="refined", up=up, people=tracks)
+
+
+@pytest.fixture(scope="session")
+def pose_body():
+    return _pose_body
+
+
+@pytest.fixture(scope="session")
+def walker():
+    return _walker
