@@ -42,10 +42,14 @@ def bands(counts: np.ndarray, colours: Sequence[palette.Colour | None]) -> str:
     return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
 
-def source_bands(counts: np.ndarray, measured: palette.Colour = palette.MEASURED) -> str:
+def source_bands(
+    counts: np.ndarray,
+    missing: palette.Colour | None = palette.MISSING,
+    measured: palette.Colour = palette.MEASURED,
+) -> str:
     """`bands` of counts [columns, (rows,) 3] by Source."""
     order = [Source.MISSING, Source.GENERATED, Source.MEASURED]
-    return bands(counts[..., order], (palette.MISSING, palette.GENERATED, measured))
+    return bands(counts[..., order], (missing, palette.GENERATED, measured))
 
 
 def ticks(span: Span, fps: float) -> list[dict[str, Any]]:
@@ -125,8 +129,8 @@ def stills(person: Person, sample: Poses, figure: Figure, floor: Floor) -> dict[
             {
                 "x": 100 * _STILL_WIDTH * (slot + 0.5),
                 "frame": int(chosen.frames[slot]),
-                "bones": _drawn(joints[figure.bones].reshape(-1, 4), bone_colours),
-                "joints": _drawn(joints, joint_colours),
+                "bones": _strokes(joints[figure.bones], bone_colours),
+                "joints": _strokes(np.stack([joints, joints], axis=1), joint_colours),
             }
         )
     return {"poses": poses, "width": 100 * _STILL_WIDTH * _STILLS}
@@ -139,26 +143,31 @@ def _best_side(points: np.ndarray) -> np.ndarray:
     return np.linalg.eigh(spread.T @ spread)[1][:, -1]
 
 
-def _drawn(numbers: np.ndarray, colours: np.ndarray) -> list[tuple[list[float], str]]:
-    known = np.isfinite(numbers).all(axis=1)
-    pairs = zip(numbers[known].round(1).tolist(), colours[known].tolist(), strict=True)
-    return [(row, palette.css(colour)) for row, colour in pairs]
+def _strokes(ends: np.ndarray, colours: np.ndarray) -> dict[str, str]:
+    """An SVG path for each colour, of the lines between known ends [N, 2, 2]."""
+    known, paths = np.isfinite(ends).all(axis=(1, 2)), dict[str, str]()
+    for line, colour in zip(
+        ends[known].reshape(-1, 4).tolist(), colours[known].tolist(), strict=True
+    ):
+        name = palette.css(colour)
+        paths[name] = paths.get(name, "") + "M{:.1f} {:.1f} {:.1f} {:.1f}".format(*line)
+    return paths
 
 
-def trajectories(person: Person) -> list[dict[str, Any]]:
+def trajectories(person: Person, figure: Figure) -> list[dict[str, Any]]:
     """The stretches that the page's script draws: all of the track, then its close-ups."""
     if person.detail is None:
         return []
     sample, stride = person.detail.sample, person.detail.stride
     whole = "The whole track" + (f", 1 frame in {stride}" if stride > 1 else "")
     close_ups = [
-        _stretch(f"Frames {poses.frames[0]} to {poses.frames[-1]}", poses, 1)
+        _stretch(f"Frames {poses.frames[0]} to {poses.frames[-1]}", poses, 1, figure)
         for poses in person.detail.close_ups
     ]
-    return [_stretch(whole, sample, stride), *close_ups]
+    return [_stretch(whole, sample, stride, figure), *close_ups]
 
 
-def _stretch(label: str, poses: Poses, stride: int) -> dict[str, Any]:
+def _stretch(label: str, poses: Poses, stride: int, figure: Figure) -> dict[str, Any]:
     """Values are uint16 [K, 7, N] (after xyz, before xyz, uncertainty) over each one's range."""
     values = np.concatenate([poses.positions, poses.before, poses.uncertainty[..., None]], axis=-1)
     values = values.transpose(1, 2, 0).astype(float)
@@ -175,10 +184,12 @@ def _stretch(label: str, poses: Poses, stride: int) -> dict[str, Any]:
         "step": step.ravel().tolist(),
         "levels": base64.b64encode(levels.astype("<u2").tobytes()).decode(),
         "generated": base64.b64encode(np.packbits(generated).tobytes()).decode(),
-        "joint": int(generated.sum(axis=1).argmax()) if generated.any() else _liveliest(values),
+        "joint": _first_shown(poses, figure),
     }
 
 
-def _liveliest(values: np.ndarray) -> int:
-    """The joint that travels farthest."""
-    return int(np.nansum(np.abs(np.diff(values[:, :3], axis=-1)), axis=(1, 2)).argmax())
+def _first_shown(poses: Poses, figure: Figure) -> int:
+    """The limb joint that is most often generated; of equals, the one that travels farthest."""
+    generated = (poses.source == Source.GENERATED).sum(axis=0)
+    travel = np.nansum(np.abs(np.diff(poses.positions, axis=0)), axis=(0, 2))
+    return max(figure.limbs, key=lambda joint: (generated[joint], travel[joint]))

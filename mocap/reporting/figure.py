@@ -9,7 +9,7 @@ import numpy as np
 
 from mocap.data import Source
 from mocap.reporting import palette
-from mocap.skeleton import BODY_JOINTS, bones
+from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS, bones
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,11 @@ class Figure:
         names = tuple(name for name in BODY_JOINTS if name in joint_names) or tuple(joint_names)
         joints = np.array([joint_names.index(name) for name in names], int)
         return cls(names, joints, np.array(bones(names), int).reshape(-1, 2))
+
+    @property
+    def limbs(self) -> list[int]:
+        """The places of the limb joints, by which a take is judged; all, if there are none."""
+        return self.places(LIMB_JOINTS) or list(range(len(self.names)))
 
     def places(self, wanted: Sequence[str]) -> list[int]:
         """The places in `names` of those wanted joints that are there."""

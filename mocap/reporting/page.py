@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
 import jinja2
@@ -17,6 +18,7 @@ from mocap.reporting.take import opened_take, take_name
 from mocap.store.atomic import atomic_path
 
 PAGE_NAME = "report.html"
+_ASSETS = Path(__file__).parent / "assets"
 _BONE_NAMES = {"elbow": "upper arm", "wrist": "forearm", "knee": "thigh", "ankle": "shank"}
 
 
@@ -36,22 +38,34 @@ def report_take(out_dir: Path | str, stage: str | None = None) -> tuple[Path, ve
     return out / PAGE_NAME, judged
 
 
-def render(take: Survey, judged: verdict.Verdict, name: str) -> str:
+def _template() -> jinja2.Template:
+    """Compiling it is half the cost of a short take's page, so Jinja keeps the result if it can."""
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "assets"),
+        loader=jinja2.FileSystemLoader(_ASSETS),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        optimized=False,
     )
     environment.filters |= {"figure": _figure, "percent": _percent, "code": _code}
+    with suppress(OSError, RuntimeError, EOFError):
+        cached = environment.overlay(bytecode_cache=jinja2.FileSystemBytecodeCache())
+        return cached.get_template("report.html")
+    return environment.get_template("report.html")
+
+
+def _asset(name: str) -> Markup:
+    return Markup((_ASSETS / name).read_text("utf-8"))
+
+
+def render(take: Survey, judged: verdict.Verdict, name: str) -> str:
     up = take.floor.axes[2]
     axes = [
         f"{a}{' (up)' * (u > 0.9)}{' (down)' * (u < -0.9)}"
         for a, u in zip("XYZ", up.tolist(), strict=True)
     ]
-    return environment.get_template("report.html").render(
+    return _template().render(
+        asset=_asset,
         name=name,
         take=take,
         verdict=judged,

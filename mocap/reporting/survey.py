@@ -12,7 +12,7 @@ from mocap.reporting.figure import Figure
 from mocap.reporting.floor import Floor, find_floor, main_people
 from mocap.reporting.playback import Poses, frames_with_people, was_cleaned
 from mocap.rows import blocks
-from mocap.skeleton import LIMB_BONES, LIMB_JOINTS, both_sides
+from mocap.skeleton import LIMB_BONES, both_sides
 
 LISTED, DETAILED = 40, 10  # people with a line, and with a section, of their own
 _COLUMNS = 800  # of a picture over time
@@ -188,14 +188,14 @@ def _scan(
     track: Track, figure: Figure, span: Span, stride: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Poses]:
     """Detail.states; [T, 3] limb joints of each Source, 0 if absent; [T, 3] mid-hip; a sample."""
-    limbs = figure.places(LIMB_JOINTS) or list(range(len(figure.names)))
     states = np.zeros((span.columns, len(figure.names), len(Source)), np.int64)
     counts, hips, sample = [], [], []
     for block in blocks(len(track.frames)):
         poses = Poses.read(track, block, figure)
         state = poses.source[..., None] == np.arange(len(Source))
         states += span.tally(poses.frames, state)
-        counts.append(state[:, limbs].sum(axis=1, dtype=np.int16) * poses.source.any(1)[:, None])
+        limbs = state[:, figure.limbs].sum(axis=1, dtype=np.int16)
+        counts.append(limbs * poses.source.any(axis=1, keepdims=True))
         hips.append(middle(poses.positions, figure, "hip"))
         sample.append(poses[np.arange(block.start, block.stop) % stride == 0])
     return states, np.concatenate(counts), np.concatenate(hips), Poses.join(sample)

@@ -44,6 +44,7 @@ class Finding:
 class Verdict:
     level: Level
     headline: str
+    summary: str
     findings: list[Finding]  # the most serious first
     people: dict[str, Level]
     cameras: dict[str, Level]
@@ -63,7 +64,10 @@ def judge(take: Survey) -> Verdict:
     checks = {camera.name: _check_camera(camera, take) for camera in take.cameras}
     cameras = {name: level for name, (level, _) in checks.items()}
     if not take.people:
-        return Verdict(Level.POOR, "Nobody was found in this take", [_nobody(take)], {}, cameras)
+        facts = "There is no motion to judge."
+        return Verdict(
+            Level.POOR, "Nobody was found in this take", facts, [_nobody(take)], {}, cameras
+        )
     findings = list(_camera_findings(checks))
     level = max((finding.level for finding in findings), default=Level.GOOD)
     people = dict.fromkeys((person.name for person in take.people), Level.GOOD)
@@ -80,7 +84,21 @@ def judge(take: Survey) -> Verdict:
         Level.CARE: "This take is usable, with care",
         Level.POOR: "Do not rely on this take as it is",
     }[level]
-    return Verdict(level, headline, sorted(findings, key=lambda f: -f.level), people, cameras)
+    findings.sort(key=lambda finding: -finding.level)
+    return Verdict(level, headline, _summary(people, cameras), findings, people, cameras)
+
+
+def _summary(people: dict[str, Level], cameras: dict[str, Level]) -> str:
+    """What is right, since the findings say only what is wrong."""
+    good = [f"Person {name}" for name, level in people.items() if level is Level.GOOD]
+    sound = "the limbs are nearly complete, mostly measured, and keep their length."
+    said = ["The cameras agree with each other."] if cameras and not any(cameras.values()) else []
+    if len(good) == len(people):
+        said.append(sound.capitalize())
+    elif good:
+        who = " and ".join(good) if len(good) <= 2 else f"{len(good)} of the {len(people)} people"
+        said.append(f"For {who}, {sound}")
+    return " ".join(said)
 
 
 def grade(value: float, limits: tuple[float, float]) -> Level:
@@ -106,7 +124,7 @@ def _nobody(take: Survey) -> Finding:
             "If they are detected, check that the calibration belongs to this take, and that the "
             "cameras are in step (`--sync auto`)."
         )
-    return Finding(Level.POOR, "There is no motion to judge", facts, advice)
+    return Finding(Level.POOR, "The take is empty", facts, advice)
 
 
 def _check_camera(camera: CameraFit, take: Survey) -> tuple[Level, str]:

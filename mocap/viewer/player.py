@@ -5,8 +5,11 @@ from __future__ import annotations
 import io
 import socket
 import time
+from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import partial
 from html import escape
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -43,13 +46,16 @@ class Player:
         self.server.gui.configure_theme(
             show_logo=False, show_share_button=False, brand_color=palette.person_colour(0)
         )
+        scene.add_lights(self.server.scene)
         scene.add_floor(self.server.scene, floor, motion.rig)
         self._cameras = motion.rig and scene.add_cameras(self.server.scene, floor, motion.rig)
         self.people = scene.People(self.server.scene, self._playback.figure, floor)
-        reach = 1.4 + 1.25 * floor.radius
+        reach = 1.7 + floor.radius
         self.server.initial_camera.position = (0.55 * reach, -reach, 0.9 + 0.42 * reach)
         self.server.initial_camera.look_at = (0.0, 0.0, 0.85)
         self.server.initial_camera.fov = 0.9
+        self._wishes: SimpleQueue[Callable[[], None]] = SimpleQueue()  # from viser's threads
+        self.playing, self._at = False, int(self._frames[0])
         self._add_controls()
         self._row = 0.0  # of `_frames`, with the fraction that playing has gone past it
         self._shown: tuple[int, scene.Layers] | None = None
@@ -63,50 +69,60 @@ class Player:
         gui, cleaned = self.server.gui, was_cleaned(self._motion)
         first, last = int(self._frames[0]), int(self._frames[-1])
         uncertain = any(track.uncertainty is not None for track in self._motion.people.values())
-        self._play = gui.add_button("Pause", disabled=first == last)
+        self._play = gui.add_button("Play", icon=viser.Icon.PLAYER_PLAY, disabled=first == last)
         self.frame = gui.add_slider("Frame", first, last, 1, first, disabled=first == last)
         steps = gui.add_button_group("Step", ("-10", "-1", "+1", "+10"))
         self._speed = gui.add_dropdown("Speed", tuple(_SPEEDS), initial_value="1x")
         self.show = gui.add_dropdown("Cleaning", _SHOWS, visible=cleaned)
         self.uncertainty = gui.add_checkbox("Uncertainty", uncertain, visible=uncertain)
         cameras = gui.add_checkbox("Cameras", True, visible=bool(self._cameras))
-        self._status = gui.add_html("")
+        self.status = gui.add_html("")
         gui.add_html(_legend(self._motion.stage, cleaned, uncertain))
-        self.set_playing(first < last)
-        self._play.on_click(lambda _: self.set_playing(not self.playing))
+        self._play.on_click(lambda _: self._wishes.put(self.toggle))
         self.frame.on_update(self._on_scrub)
-        steps.on_click(lambda _: self.seek(self.frame.value + int(steps.value)))
+        steps.on_click(lambda _: self._wishes.put(partial(self._move, int(steps.value))))
         cameras.on_update(lambda _: setattr(self._cameras, "visible", cameras.value))
 
     async def _on_scrub(self, event: viser.GuiEvent[Any]) -> None:
+        """A coroutine, so that viser calls it in the order of the user's moves."""
         if event.client is not None:  # the user's hand, and not playing
-            self.set_playing(False)
+            self._wishes.put(partial(self.seek, self.frame.value))
 
-    def set_playing(self, playing: bool) -> None:
-        self.playing = playing
-        self._play.label = "Pause" if playing else "Play"
-        self._play.icon = viser.Icon.PLAYER_PAUSE if playing else viser.Icon.PLAYER_PLAY
+    def toggle(self) -> None:
+        self.playing = not self.playing
+        self._play.label = "Pause" if self.playing else "Play"
+        self._play.icon = viser.Icon.PLAYER_PAUSE if self.playing else viser.Icon.PLAYER_PLAY
 
-    def seek(self, frame: int) -> None:
+    def seek(self, frame: float) -> None:
         """Pause at a frame."""
-        self.set_playing(False)
-        self.frame.value = int(np.clip(frame, self._frames[0], self._frames[-1]))
+        self._at = round(min(max(frame, self._frames[0]), self._frames[-1]))
+        self._row = float(np.searchsorted(self._frames, self._at))
+        if self.playing:
+            self.toggle()
+            # Played frames are still on their way to the slider, and viser sends only a change.
+            with self.server.atomic():
+                self.frame.value = self._at + 1
+                self.frame.value = self._at
+
+    def _move(self, frames: int) -> None:
+        self.seek(self._at + frames)
+        self.frame.value = self._at
 
     def step(self, seconds: float) -> None:
         """Let this much time pass, and draw what has changed. Playing skips where nobody is."""
+        while not self._wishes.empty():
+            self._wishes.get()()
         if self.playing:
             self._row += seconds * self._motion.fps * _SPEEDS[self._speed.value]
             self._row %= len(self._frames)
-            self.frame.value = int(self._frames[int(self._row)])
-        else:
-            self._row = float(np.searchsorted(self._frames, self.frame.value))
+            self.frame.value = self._at = int(self._frames[int(self._row)])
         show = self.show.value
         layers = scene.Layers(show != "Before", show != "After", self.uncertainty.value)
-        if self._shown != (wanted := (round(self.frame.value), layers)):
-            self._shown, actors = wanted, self._playback.at(wanted[0])
+        if self._shown != (wanted := (self._at, layers)):
+            self._shown, actors = wanted, self._playback.at(self._at)
             with self.server.atomic():
                 self.people.show(actors, layers)
-                self._status.content = _status(wanted[0], self._motion.fps, actors)
+                self.status.content = _status(self._at, self._motion.fps, actors)
 
     def run(self) -> None:
         """Until Ctrl-C. Time stands still while no browser is looking."""

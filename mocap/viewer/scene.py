@@ -17,7 +17,7 @@ from mocap.reporting.figure import Figure
 from mocap.reporting.floor import Floor, picture_size
 from mocap.reporting.playback import Actor
 
-_BONE_RADIUS, _BEFORE_RADIUS, _JOINT_RADIUS, _GENERATED_RADIUS = 0.017, 0.007, 0.027, 0.04  # m
+_BONE_RADIUS, _BEFORE_RADIUS, _JOINT_RADIUS, _GENERATED_RADIUS = 0.02, 0.008, 0.03, 0.045  # m
 _CAMERA_COLOUR = (70, 80, 96)
 _NO_TURN = np.array([1.0, 0, 0, 0])
 
@@ -27,6 +27,11 @@ class Layers:
     after: bool = True
     before: bool = False
     uncertainty: bool = False
+
+
+def linear_light(colours: np.ndarray) -> np.ndarray:
+    """uint8 [..., 3]: viser takes the colours of batched meshes without sRGB's curve."""
+    return np.rint(255 * (colours / 255) ** 2.2).astype(np.uint8)
 
 
 class Shapes:
@@ -46,7 +51,7 @@ class Shapes:
             batched_colors=np.zeros((1, 3), np.uint8),
             lod="off",
             opacity=opacity,
-            cast_shadow=opacity is None,
+            cast_shadow=False,
             receive_shadow=False,
             visible=False,
         )
@@ -82,7 +87,7 @@ class Shapes:
             self.handle.batched_positions = places.astype(np.float32)
             self.handle.batched_wxyzs = turns.astype(np.float32)
             self.handle.batched_scales = sizes.astype(np.float32)
-            self.handle.batched_colors = colours.astype(np.uint8)
+            self.handle.batched_colors = linear_light(colours)
         self.handle.visible = bool(parts)
 
 
@@ -95,12 +100,13 @@ class People:
         self.joints = Shapes(scene, "/people/joints", ball)
         self.bones = Shapes(scene, "/people/bones", rod)
         self.halos = Shapes(scene, "/people/uncertainty", ball, opacity=0.25)
+        self.shadows = Shapes(scene, "/people/shadows", rod, opacity=0.13)
         self._labels: dict[int, viser.LabelHandle] = {}
 
     def show(self, actors: list[Actor], layers: Layers) -> None:
         for actor in actors:
             self._add(actor, layers)
-        for shapes in (self.joints, self.bones, self.halos):
+        for shapes in (self.joints, self.bones, self.halos, self.shadows):
             shapes.send()
         self._label(actors)
 
@@ -115,6 +121,7 @@ class People:
             radii = np.where(generated, _GENERATED_RADIUS, _JOINT_RADIUS)
             self.joints.add_balls(points, radii, joint_colours)
             self.bones.add_rods(points[ends], _BONE_RADIUS, bone_colours)
+            self.shadows.add_rods(points[ends] * [1, 1, 0], _JOINT_RADIUS, (0, 0, 0))
             if layers.uncertainty:
                 self.halos.add_balls(
                     points[generated], pose.uncertainty[generated], palette.GENERATED
@@ -138,6 +145,14 @@ class People:
             self._labels[actor.index].position = (x, y, np.nanmax(points[:, 2]) + 0.2)
 
 
+def add_lights(scene: viser.SceneApi) -> None:
+    """Plain lights: shadow and environment maps would stall a machine with no graphics card."""
+    scene.configure_environment_map(None)
+    scene.configure_default_lights(enabled=False, cast_shadow=False)
+    scene.add_light_ambient("/lights/ambient", intensity=1.7)
+    scene.add_light_directional("/lights/key", intensity=1.8, position=(1.0, -3.0, 3.0))
+
+
 def add_floor(scene: viser.SceneApi, floor: Floor, rig: Rig | None) -> None:
     """Half-metre squares that reach as far as the people and the cameras."""
     cameras = [floor.from_world(camera.centre) for camera in rig.cameras] if rig else []
@@ -150,7 +165,7 @@ def add_floor(scene: viser.SceneApi, floor: Floor, rig: Rig | None) -> None:
         section_color=(176, 185, 198),
         plane_color=(240, 243, 247),
         plane_opacity=0.7,
-        shadow_opacity=0.2,
+        shadow_opacity=0.0,
         fade_distance=max(100.0, 10.0 * side),
     )
 

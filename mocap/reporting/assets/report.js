@@ -5,7 +5,7 @@ const take = JSON.parse(document.getElementById("take").textContent);
 const tip = document.getElementById("tip");
 const CHANNELS = 7; // after xyz, before xyz, uncertainty
 const NO_VALUE = 65535;
-const WIDTH = 1030, LEFT = 142, RIGHT = WIDTH - 76, PANEL = 84, GAP = 10;
+const WIDTH = 1030, LEFT = 142, RIGHT = WIDTH - 92, PANEL = 84, GAP = 10;
 
 function bytes(text) {
   return Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
