@@ -95,18 +95,30 @@ class Schedule:
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Go from `step` down to `previous`, given the predicted x_0; eta > 0 adds fresh noise."""
-        if previous < 0:
-            return signal
-        now, then = float(self.alpha_bar[step]), float(self.alpha_bar[previous])
-        # Song et al., equations 16 and 12.
-        sigma = eta * math.sqrt((1 - then) / (1 - now) * (1 - now / then))
-        noise = self.noise_from_signal(noisy, signal, step)
-        result = math.sqrt(then) * signal + math.sqrt(max(1 - then - sigma**2, 0.0)) * noise
-        if sigma == 0:
-            return result
+        variance = eta**2 * self.posterior_variance(step, previous)
+        mean = self.ddim_mean(noisy, signal, step, previous, variance)
+        if variance == 0:
+            return mean
         if generator is None:
             raise ModelError("a DDIM step with eta above 0 needs a random generator")
-        return result + sigma * draw_noise(noisy.shape, generator, noisy.device)
+        return mean + math.sqrt(variance) * draw_noise(noisy.shape, generator, noisy.device)
+
+    def posterior_variance(self, step: int, previous: int) -> float:
+        """The variance of q(x_previous | x_step, x_0): Song et al., equation 16."""
+        if previous < 0:
+            return 0.0
+        now, then = float(self.alpha_bar[step]), float(self.alpha_bar[previous])
+        return (1 - then) / (1 - now) * (1 - now / then)
+
+    def ddim_mean(
+        self, noisy: Tensor, signal: Tensor, step: int, previous: int, variance: float
+    ) -> Tensor:
+        """x_previous before fresh noise of `variance` is added: Song et al., equation 12."""
+        if previous < 0:
+            return signal
+        kept = float(self.alpha_bar[previous])
+        noise = self.noise_from_signal(noisy, signal, step)
+        return math.sqrt(kept) * signal + math.sqrt(max(1 - kept - variance, 0.0)) * noise
 
     def ddim_timesteps(self, count: int, start: int | None = None) -> list[tuple[int, int]]:
         """At most `count` evenly spaced (step, previous) pairs, from `start` or the top to -1."""

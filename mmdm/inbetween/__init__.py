@@ -1,0 +1,1 @@
+"""Motion in-betweening: the transition between two known segments."""

@@ -1,0 +1,169 @@
+"""`mocap inbetween`."""
+
+import re
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from mocap.commands import console
+from mocap.commands.options import DEFAULT_OUT, Ckpt, Device, Fps, Mapping, Out, Seed, Units, Up
+from mocap.errors import MocapError
+from mocap.inbetweening.settings import InbetweenSettings
+
+if TYPE_CHECKING:
+    from mocap.data import Motion
+
+_D = InbetweenSettings()
+First = Annotated[
+    Path, Argument(metavar="A", help="A stage file or its folder, or a BVH, TRC or C3D file.")
+]
+Second = Annotated[Path | None, Argument(metavar="[B]", help="The motion that follows A.")]
+Frames = Annotated[
+    int | None, Option("--frames", min=1, help=f"Of the transition. Default: {_D.frames}.")
+]
+Range = Annotated[
+    str | None,
+    Option("--range", metavar="START:END", help="Without B: generate frames START to END-1 again."),
+]
+Text = Annotated[str, Option("--text", help='What happens in it, as in "walk, turn left".')]
+Samples = Annotated[int, Option("--samples", help="Alternatives, saved as further people.")]
+Align = Annotated[bool, Option("--align", help="First move B to a plausible place after A.")]
+Person = Annotated[
+    str | None, Option("--person", metavar="ID[:ID]", help="Only this person of A, and of B.")
+]
+Steps = Annotated[int, Option("--steps", help="Of DDIM; 50 is DDPM.")]
+Variety = Annotated[float, Option("--variety", help="From 0, the most typical, to 1.")]
+Emphasis = Annotated[float, Option("--emphasis", help="Emphasis projection's factor, 1 to 10.")]
+Guidance = Annotated[float, Option("--guidance", help="Dense gradient guidance's scale.")]
+Plant = Annotated[bool, Option("--plant-feet/--no-plant-feet", help="Hold planted feet still.")]
+
+
+def inbetween(
+    a: First,
+    b: Second = None,
+    frames: Frames = None,
+    stretch: Range = None,
+    text: Text = _D.text,
+    samples: Samples = _D.samples,
+    align: Align = _D.align,
+    person: Person = None,
+    steps: Steps = _D.steps,
+    variety: Variety = _D.variety,
+    emphasis: Emphasis = _D.emphasis,
+    guidance: Guidance = _D.guidance,
+    plant_feet: Plant = _D.plant_feet,
+    fps: Fps = None,
+    units: Units = None,
+    up: Up = None,
+    mapping: Mapping = None,
+    ckpt: Ckpt = None,
+    device: Device = None,
+    seed: Seed = None,
+    out: Out = DEFAULT_OUT,
+) -> None:
+    """Generate the transition between two motions, or a stretch of one motion again."""
+    limits = _limits(b, stretch, frames, align)
+    settings = InbetweenSettings(
+        frames=frames or _D.frames,
+        text=text,
+        samples=samples,
+        align=align,
+        person=person,
+        steps=steps,
+        variety=variety,
+        emphasis=emphasis,
+        guidance=guidance,
+        plant_feet=plant_feet,
+        ckpt=str(ckpt) if ckpt else None,
+        device=device or _D.device,
+        seed=seed or 0,
+    )
+    reading = {"fps": fps, "units": units, "up": up, "mapping": mapping}
+    path, result = _run([_motion_file(p) for p in (a, b) if p], limits, settings, reading, out)
+    made = result.stats["inbetween"]
+    start, end = made["range"]
+    facts = {
+        "generated": f"frames {start} to {end - 1} ({(end - start) / result.fps:.2f} s)",
+        "people": "; ".join(", ".join(keys) for keys in made["samples"].values()),
+    }
+    console.notes(result.notes)
+    console.summary(f"Wrote {path}", facts)
+    console.next_step("view", out)
+
+
+def _limits(
+    b: Path | None, stretch: str | None, frames: int | None, align: bool
+) -> tuple[int, int] | None:
+    if (b is None) == (stretch is None):
+        raise MocapError("Give two motions to join, or one motion and --range START:END.")
+    if stretch is None:
+        return None
+    found = re.fullmatch(r"\s*(-?\d{1,15})\s*:\s*(-?\d{1,15})\s*", stretch)
+    if not found:
+        raise MocapError(f"--range {stretch} is not two frame numbers. Write it as in 120:150.")
+    start, end = int(found[1]), int(found[2])
+    if align or frames not in (None, end - start):
+        raise MocapError("--range keeps the motion's timing and place. Drop --frames and --align.")
+    return start, end
+
+
+def _motion_file(path: Path) -> Path:
+    from mocap.pipeline.workspace import stage_path
+
+    if not path.exists():
+        raise MocapError(f"{path} does not exist. Check the path.")
+    return stage_path(path) if path.is_dir() else path
+
+
+def _read(path: Path, reading: dict[str, Any], stack: ExitStack) -> "Motion":
+    from mocap.data import Motion
+    from mocap.formats.importing import import_path
+    from mocap.store.files import opened
+
+    staged = path.suffix.lower() in (".h5", ".hdf5")
+    value = stack.enter_context(opened(path)) if staged else import_path(path, **reading)
+    if not isinstance(value, Motion):
+        raise MocapError(f"{path} holds no 3D motion. Give triangulated.h5 or a later stage.")
+    return value
+
+
+def _run(
+    paths: list[Path],
+    limits: tuple[int, int] | None,
+    settings: InbetweenSettings,
+    reading: dict[str, Any],
+    out: Path,
+) -> tuple[Path, "Motion"]:
+    from mocap.pipeline.locking import locked
+    from mocap.pipeline.workspace import stage_file
+    from mocap.rows import spill_to
+    from mocap.store.digests import file_digest
+    from mocap.store.files import save
+
+    named = dict(zip("AB", paths, strict=False))
+    with locked(out, console.say), spill_to(out):
+        with ExitStack() as stack:  # closed before saving, since the input may be the output
+            result = _generate(
+                [_read(path, reading, stack) for path in paths], named, limits, settings
+            )
+        inputs = {label: file_digest(path) for label, path in named.items()}
+        return save(result, stage_file(out, "inbetween"), inputs=inputs), result
+
+
+def _generate(
+    motions: list["Motion"],
+    named: dict[str, Path],
+    limits: tuple[int, int] | None,
+    settings: InbetweenSettings,
+) -> "Motion":
+    from mocap.inbetweening import stage
+
+    try:
+        if limits:
+            return stage.regenerate(motions[0], *limits, settings)
+        return stage.inbetween(motions[0], motions[1], settings)
+    except MocapError as error:
+        files = ", ".join(f"{label} is {path}" for label, path in named.items())
+        raise MocapError(f"{error} ({files})") from error

@@ -1,0 +1,1 @@
+"""Transitions between motions, for any joint set, frame rate and up axis."""
