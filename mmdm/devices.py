@@ -1,7 +1,8 @@
-"""Where a model runs."""
+"""Where a model runs, and how it gets the same random numbers everywhere."""
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 
 from mmdm.errors import ModelError
@@ -27,3 +28,8 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and bool(torch.cpu.get_capabilities().get("amx_bf16"))
+
+
+def seeded(*numbers: int) -> torch.Generator:
+    """A generator on the processor, whose stream depends on all the numbers."""
+    return torch.Generator().manual_seed(int(np.random.SeedSequence(numbers).generate_state(1)[0]))

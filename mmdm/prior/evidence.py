@@ -80,6 +80,12 @@ class Estimate:
     scale: np.ndarray  # [T, J] metres: the error that it expects
     deviation: np.ndarray | None = None  # [T, J] metres: the samples' distance from their mean
 
+    @classmethod
+    def of_samples(cls, samples: np.ndarray, scale: np.ndarray) -> Estimate:
+        """From samples [S, T, J, 3]."""
+        mean = samples.mean(0)
+        return cls(mean, scale, np.sqrt(np.square(samples - mean).sum(-1).mean(0)))
+
 
 def _depth_from_size(direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """[T] the distance at which rays [T, J, 3] span the bones; NaN where too few are seen."""

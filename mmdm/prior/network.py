@@ -40,7 +40,7 @@ class PriorShape:
     def __post_init__(self) -> None:
         if min(vars(self).values()) < 1 or self.window % self.patch or self.window < 16:
             raise ModelError(
-                "Bad model settings: all must be above 0, and window a multiple of patch from 16 up."
+                "Model settings must be above 0, and window 16 or more, in whole patches."
             )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 
 def resample(values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Cubic interpolation of [T >= 4, ...] at fractional rows; the outermost four rows serve at the ends."""
+    """Cubic interpolation of [T >= 4, ...] at fractional rows."""
     first = np.clip(times.astype(int) - 1, 0, len(values) - 4)
     u = times - first
     weights = np.stack(

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mmdm.devices import seeded
 from mmdm.diffusion import draw_noise
 from mmdm.prior import body
 from mmdm.prior.baseline import Baseline, turn
@@ -91,15 +92,13 @@ class Sampler:
         if not self.samples:
             return Estimate(posterior.guide(posterior.positions(0.0))[0], posterior.scale)
         drawn = posterior.positions(self._denoise(posterior, number))
-        mean = drawn.mean(0)
-        deviation = np.sqrt(np.square(drawn - mean).sum(-1).mean(0))
-        return Estimate(posterior.guide(mean), posterior.scale, deviation)
+        estimate = Estimate.of_samples(drawn, posterior.scale)
+        return replace(estimate, positions=posterior.guide(estimate.positions))
 
     def _denoise(self, posterior: _Posterior, number: int) -> Tensor:
         """Guided DDIM from pairs of opposite noises, whose mean is far steadier than a sample."""
         decoder, (centre, _, joints, poses) = self.network.decoder, posterior.encoding
-        seed = np.random.SeedSequence([self.seed, number]).generate_state(1)[0]
-        generator = torch.Generator().manual_seed(int(seed))
+        generator = seeded(self.seed, number)
         noise = draw_noise((self.samples // 2, *centre.shape[1:]), generator, centre.device)
         noisy, poses = torch.cat([noise, -noise]), poses.expand(self.samples, -1, -1)
         # The centre is what the top step would predict, so the reverse process starts below it.

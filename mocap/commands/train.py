@@ -1,5 +1,6 @@
 """`mocap train`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -52,6 +53,8 @@ def train(
 
     with console.progress("Training") as progress:
         weights = run.train(sources, preset, out, ckpt=ckpt, progress=progress)
+    if os.environ.get("LOCAL_RANK", "0") != "0":  # under DDP the first process speaks for all
+        return
     facts = {"steps": preset.train.steps, "weights": weights, "log": out / "log"}
     console.summary(f"Trained {preset.path.stem}", facts)
     use = "inbetween A B" if preset.kind == "inbetween" else "complete"

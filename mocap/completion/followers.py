@@ -30,7 +30,7 @@ class Followers:
         self.reach = np.clip(apart.min(1), _MIN_REACH, 1.0)
 
     def place(self, known: np.ndarray, window: Window) -> np.ndarray:
-        """[rows, followers, 3] from the model's joints [rows, 19, 3] in world axes; NaN if unseen."""
+        """[rows, followers, 3] from the model's joints [rows, 19, 3]; NaN if unseen."""
         reader, anchors = self.reader, known[:, self.anchors].mean(2)
         if not len(self.joints):
             return anchors

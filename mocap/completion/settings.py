@@ -64,6 +64,6 @@ class CompleteSettings(RefineSettings):
         checks = {
             "max_gap must be from 0 to 3 seconds": 0 <= self.max_gap <= 3,
             "samples must be an even number from 2 to 64": self.samples in range(2, 65, 2),
-            "steps must be from 1 to 49": 1 <= self.steps <= 49,
+            "steps must be from 1 to 50": 1 <= self.steps <= 50,
         }
         _refuse("complete", checks)

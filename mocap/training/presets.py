@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import tomllib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import configs
 from calib.text import read_text
 from mmdm.settings import TrainSettings
+from mmdm.tables import overridden
 from mocap.errors import MocapError
 
 KINDS = ("prior", "paper", "inbetween")
-Settings = TypeVar("Settings")
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,6 @@ class Preset:
 
 def shipped_presets() -> dict[str, Path]:
     return {p.stem: p for p in sorted((Path(configs.__file__).parent / "train").glob("*.toml"))}
-
-
-def from_table(cls: type[Settings], table: dict[str, Any], where: str) -> Settings:
-    """The dataclass `cls` from a TOML table, whose values must have the defaults' types."""
-    types = {field.name: type(field.default) for field in fields(cls)}  # type: ignore[arg-type]
-    problems = [
-        f"{key} must be of type {types[key].__name__}" if key in types else f"{key} is unknown"
-        for key, value in table.items()
-        if type(value) is not types.get(key) and (type(value), types.get(key)) != (int, float)
-    ]
-    if problems:
-        raise MocapError(f"{where}: {'; '.join(problems)}. The settings are {', '.join(types)}.")
-    return cls(**table)
 
 
 def read_preset(name: str, overrides: dict[str, Any]) -> Preset:
@@ -59,4 +46,6 @@ def read_preset(name: str, overrides: dict[str, Any]) -> Preset:
             f"{path} is not a training preset. It must hold just `kind` ({', '.join(KINDS)}), "
             f"[model] and [train]; start from {shipped['default']}."
         )
-    return Preset(path, kind, model, from_table(TrainSettings, train | overrides, str(path)))
+    return Preset(
+        path, kind, model, overridden(TrainSettings(), train | overrides, f"train in {path}")
+    )

@@ -10,10 +10,11 @@ import torch
 from mmdm.checkpoint import read_checkpoint
 from mmdm.prior.network import KIND, PriorShape
 from mmdm.prior.task import PriorTask
+from mmdm.tables import overridden
 from mmdm.training import Batch, Task, fit
 from mocap.data import Progress
 from mocap.training.batches import paper_batches, prior_batches
-from mocap.training.presets import Preset, from_table
+from mocap.training.presets import Preset
 from mocap.training.takes import read_takes
 from mocap.training.windows import WindowSource
 
@@ -24,7 +25,7 @@ _VALIDATION_BATCHES = 4
 def _prior_task(preset: Preset, ckpt: Path | None) -> PriorTask:
     if ckpt:
         return read_checkpoint(ckpt, KIND).restore(lambda shape: PriorTask(PriorShape(**shape)))
-    return PriorTask(from_table(PriorShape, preset.model, str(preset.path)))
+    return PriorTask(overridden(PriorShape(), preset.model, f"model in {preset.path}"))
 
 
 def _job(paths: list[Path], preset: Preset, ckpt: Path | None) -> Job:

@@ -34,7 +34,7 @@ def read_takes(paths: Sequence[Path], seed: int) -> tuple[list[Take], list[Take]
                     for clip in cmu.read_clips(path, split)
                 ]
         else:
-            splits["train"] += [take for file in _files(path) for take in _read_file(file)]
+            splits["train"] += [take for file in motion_files(path) for take in read_file(file)]
     if not splits["train"]:
         raise MocapError(
             f"{', '.join(map(str, paths))}: no motion with all twelve limb joints for "
@@ -43,7 +43,7 @@ def read_takes(paths: Sequence[Path], seed: int) -> tuple[list[Take], list[Take]
     return splits["train"], splits["val"]
 
 
-def _files(path: Path) -> list[Path]:
+def motion_files(path: Path) -> list[Path]:
     if not path.exists():
         raise MocapError(f"{path} does not exist. Check the path.")
     if not path.is_dir():
@@ -52,7 +52,7 @@ def _files(path: Path) -> list[Path]:
     return sorted(f for f in found if f.suffix.lower() in READERS or f.name == "refined.h5")
 
 
-def _read_file(path: Path) -> Iterator[Take]:
+def read_file(path: Path) -> Iterator[Take]:
     """Each unbroken stretch in which the limbs are known; generated joints are not truth."""
     motion = load(path) if path.suffix.lower() == ".h5" else import_path(path)
     if not isinstance(motion, Motion):

@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+import torch
+
+from mmdm.checkpoint import read_checkpoint
+from mmdm.prior import body
+from mmdm.prior.baseline import estimate, turn
+from mmdm.prior.evidence import RAY, Evidence, jitter
+from mmdm.prior.features import FLIP, prepare
+from mmdm.prior.guidance import toward_evidence, toward_lengths
+from mmdm.prior.network import Prior, PriorShape
+from mmdm.prior.sampling import Sampler
+from mmdm.shipped import weights_path
+from mocap.skeleton import BODY_JOINTS, mirror_order
+
+WRIST = body.JOINTS.index("left_wrist")
+UNKNOWN = np.full(19, np.nan)
+CAMERA = np.array([4.0, 1.0, 1.0])
+
+
+def stroll(frames=32):
+    time = np.arange(frames) / 30
+    pose = turn(np.tile(body.REST, (frames, 1, 1)), np.exp(1j * time))
+    return pose + np.stack([time, 0 * time, 0 * time], axis=1)[:, None]
+
+
+def evidence_of(positions, precision=None):
+    precision = np.eye(3) / 0.01**2 if precision is None else precision
+    return Evidence.of_points(positions, precision, np.zeros(positions.shape[:2], bool))
+
+
+def seen_by_one_camera(truth, lost):
+    rays = (truth - CAMERA) / np.linalg.norm(truth - CAMERA, axis=-1, keepdims=True)
+    return evidence_of(np.where(lost[..., None], np.nan, truth)).with_rays(
+        np.broadcast_to(CAMERA, truth.shape),
+        rays,
+        np.where(lost, 0.001, np.nan),
+        body.bone_lengths(truth[0]),
+    )
+
+
+def test_the_model_and_the_pipeline_agree_on_the_body():
+    assert body.JOINTS == BODY_JOINTS
+    assert body.MIRROR.tolist() == mirror_order(BODY_JOINTS).tolist()
+
+
+def test_the_centre_holds_still_when_a_leg_drops_out():
+    positions = stroll()
+    whole = estimate(evidence_of(positions), 30.0).centre
+    positions[10:20, body.indices("left_knee", "left_ankle", "left_hip")] = np.nan
+    partial = estimate(evidence_of(positions), 30.0).centre
+    assert np.abs(np.diff(partial - whole, axis=0)).max() < 0.002
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_inputs_ignore_place_and_heading_and_follow_a_mirror(seed):
+    rng = np.random.default_rng(seed)
+    positions = stroll() + rng.normal(0, 0.01, (32, 19, 3))
+    positions[5:15, WRIST] = np.nan
+    roots = rng.normal(0, 30, (32, 19, 3, 3))
+    precision = roots @ roots.swapaxes(-1, -2) + 1000 * np.eye(3)
+    inputs, _ = prepare(evidence_of(positions, precision), 30.0, UNKNOWN)
+
+    rotation = turn(np.eye(3)[None], np.exp(1j * rng.uniform(0, 6, 1)))[0]
+    moved = evidence_of(positions @ rotation + [50, -3, 2], rotation.T @ precision @ rotation)
+    mirror = evidence_of(
+        positions[:, body.MIRROR] * FLIP, precision[:, body.MIRROR] * np.outer(FLIP, FLIP)
+    )
+    # The jitter is measured on a subset of coordinates, and the nose hangs from one ear.
+    same = np.s_[:, 1:, :-2]
+    for evidence, expected in ((moved, inputs), (mirror, inputs.mirrored())):
+        found, _ = prepare(evidence, 30.0, UNKNOWN)
+        np.testing.assert_allclose(found.features[same], expected.features[same], atol=2e-3)
+
+
+def test_jitter_measures_white_noise_on_top_of_motion():
+    noisy = stroll(200) + np.random.default_rng(0).normal(0, 0.03, (200, 19, 3))
+    assert jitter(noisy) == pytest.approx(0.03, rel=0.05)
+
+
+def test_a_person_whom_one_camera_sees_is_placed_by_their_size():
+    truth = stroll()
+    evidence = seen_by_one_camera(truth, np.ones((32, 19), bool))
+    assert (evidence.kind == RAY).all()
+    assert np.linalg.norm(evidence.point.mean(1) - truth.mean(1), axis=-1).max() < 0.3
+
+
+def test_guidance_pulls_across_a_ray_and_not_along_it():
+    truth, lost = stroll(), np.zeros((32, 19), bool)
+    lost[:, WRIST] = True
+    evidence = seen_by_one_camera(truth, lost)
+    along = (truth - CAMERA) / np.linalg.norm(truth - CAMERA, axis=-1, keepdims=True)
+    across = np.cross(along, [0, 0, 1])
+    guided = toward_evidence(truth + 0.2 * along + 0.2 * across, evidence, np.ones((32, 19)))
+    assert np.linalg.norm(guided - truth - 0.2 * along, axis=-1)[lost].max() < 0.02
+    np.testing.assert_array_equal(guided[~lost], (truth + 0.2 * along + 0.2 * across)[~lost])
+
+
+def test_a_stretched_bone_gives_way_at_its_doubtful_end():
+    lengths, pose, scale = UNKNOWN.copy(), body.REST.copy(), np.full(19, 0.003)
+    lengths[body.RIGID] = body.bone_lengths(pose)[body.RIGID]
+    pose[WRIST] += 0.5 * (pose[WRIST] - pose[body.PARENTS[WRIST]])
+    scale[WRIST] = 0.1
+    np.testing.assert_allclose(toward_lengths(pose, scale, lengths), body.REST, atol=0.003)
+
+
+def test_an_untrained_network_gives_the_classical_estimate():
+    torch.manual_seed(0)
+    network = Prior(PriorShape(window=32, pose_width=32, rounds=1, temporal_depth=1)).eval()
+    evidence = evidence_of(stroll())
+    for found in Sampler(network)([evidence] * 2, [0, 1], 30.0, UNKNOWN):
+        np.testing.assert_allclose(found.positions, estimate(evidence, 30.0).positions, atol=1e-6)
+
+
+def test_the_shipped_weights_are_small_and_say_how_they_were_trained():
+    assert weights_path("prior").stat().st_size <= 15e6
+    info = read_checkpoint(weights_path("prior"), "prior").info
+    assert info["step"] == info["steps"]
