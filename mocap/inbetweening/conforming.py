@@ -14,9 +14,10 @@ from mmdm.inbetween.curves import resample
 from mmdm.inbetween.features import wrapped
 from mocap.completion.layout import Layout
 from mocap.data import Motion, Source, Track, collect
+from mocap.formats.points import turn_up
 from mocap.inbetweening.filling import landmarks
 from mocap.rigs.gaps import every_frame, span
-from mocap.rigs.vectors import about, angle_between, swing
+from mocap.rigs.vectors import about, angle_between
 from mocap.rows import blocks
 
 _SAME_RATE = 2e-3  # 29.97 and 30 are played as one
@@ -34,7 +35,7 @@ def conformed(first: Motion, second: Motion) -> tuple[Motion, Motion, list[str]]
         second = replace(second, people=people, fps=first.fps)
     if angle_between(first.up, second.up) > _SAME_UP:
         notes.append(f"B was turned from {describe_up(second.up)} to {describe_up(first.up)} up.")
-        second = moved(replace(second, up=first.up), swing(second.up, first.up), np.zeros(3))
+        second = moved(replace(second, up=first.up), turn_up(second.up, tuple(first.up)), np.zeros(3))
     names = tuple(dict.fromkeys((*first.joint_names, *second.joint_names)))
     return _with_joints(first, names), _with_joints(second, names), notes
 
