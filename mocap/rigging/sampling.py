@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from calib.arrays import spread
 from mocap.data import Detections, View
 from mocap.skeleton import BODY_JOINTS
 
@@ -18,13 +19,6 @@ def body_columns(joint_names: Sequence[str]) -> tuple[list[int], tuple[str, ...]
     columns = [i for i, name in enumerate(joint_names) if name in BODY_JOINTS]
     columns = columns if len(columns) >= 6 else list(range(len(joint_names)))
     return columns, tuple(joint_names[i] for i in columns)
-
-
-def spread(values: np.ndarray, count: int) -> np.ndarray:
-    """At most `count` of the values, evenly spaced."""
-    if len(values) <= count:
-        return values
-    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
 
 
 def shared_frames(detections: Detections, count: int) -> np.ndarray:
@@ -69,22 +63,3 @@ def sure_pixels(keypoints: np.ndarray, most: int = 12) -> np.ndarray:
     order = np.argsort(-keypoints[..., 2].sum(-1), axis=1, kind="stable")[:, :most]
     best = np.take_along_axis(keypoints, order[..., None, None], 1).astype(float)
     return np.where(best[..., 2:] >= MIN_CONFIDENCE, best[..., :2], np.nan)
-
-
-def median(values: np.ndarray, least: int = 1) -> np.ndarray:
-    """The lower median along the last axis, without NaN; inf with fewer than `least` values."""
-    count = np.isfinite(values).sum(-1)
-    middle = np.take_along_axis(np.sort(values, -1), np.maximum(count - 1, 0)[..., None] // 2, -1)
-    return np.where(count >= least, middle[..., 0], np.inf)
-
-
-def extent(points: np.ndarray) -> np.ndarray:
-    """[..., J, D] to [...]: the diagonal of the box round the known points; NaN for none."""
-    return np.linalg.norm(np.fmax.reduce(points, -2) - np.fmin.reduce(points, -2), axis=-1)
-
-
-def mutual_best(cost: np.ndarray, limit: float | np.ndarray) -> tuple[np.ndarray, ...]:
-    """Indices into [T, P, Q] of the entries below `limit` that are least in row and column."""
-    rows = np.arange(cost.shape[1])[:, None] == cost.argmin(1)[:, None]
-    columns = np.arange(cost.shape[2]) == cost.argmin(2)[..., None]
-    return np.nonzero(rows & columns & (cost < limit))

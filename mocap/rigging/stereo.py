@@ -6,6 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
+from calib import arrays
 from calib.camera import Rig
 from mocap.data import Detections
 from mocap.rigging import sampling
@@ -26,9 +27,9 @@ def ray_gaps(a: np.ndarray, b: np.ndarray, baseline: np.ndarray) -> np.ndarray:
 
 def disagreement(a: np.ndarray, b: np.ndarray, baseline: np.ndarray) -> np.ndarray:
     """Rays [T, P, J, 3] and [T, Q, J, 3] to [T, P, Q]: the median gap over the person's size."""
-    gaps = sampling.median(ray_gaps(a[:, :, None], b[:, None], baseline), _LEAST_JOINTS)
-    size = (sampling.extent(a)[:, :, None] + sampling.extent(b)[:, None]) / 2
-    return np.nan_to_num(gaps / (size + 1e-9), nan=np.inf, posinf=np.inf)
+    gaps = arrays.median(ray_gaps(a[:, :, None], b[:, None], baseline), _LEAST_JOINTS)
+    size = (arrays.extent(a)[:, :, None] + arrays.extent(b)[:, None]) / 2
+    return np.fmin(gaps / (size + 1e-9), np.inf)
 
 
 def meet(a: np.ndarray, b: np.ndarray, baseline: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ def sample_bodies(rig: Rig, detections: Detections) -> dict[str, np.ndarray]:
     """For each joint [N, 3]: some of the take's people, triangulated by pairs of cameras."""
     columns, names = sampling.body_columns(detections.joint_names)
     frames = sampling.shared_frames(detections, _FRAMES)
-    pairs = sampling.spread(np.array(list(combinations(range(len(rig.cameras)), 2))), _MOST_PAIRS)
+    pairs = arrays.spread(np.array(list(combinations(range(len(rig.cameras)), 2))), _MOST_PAIRS)
     rays = {}
     for index in np.unique(pairs):
         view = detections.views[index]
@@ -54,7 +55,7 @@ def sample_bodies(rig: Rig, detections: Detections) -> dict[str, np.ndarray]:
     for a, b in pairs:
         baseline = rig.cameras[b].centre - rig.cameras[a].centre
         cost = disagreement(rays[a], rays[b], baseline)
-        t, p, q = sampling.mutual_best(cost, 2 * SAME_PERSON)
+        t, p, q = arrays.mutual_best(cost, 2 * SAME_PERSON)
         bodies.append(rig.cameras[a].centre + meet(rays[a][t, p], rays[b][t, q], baseline))
         costs.append(cost[t, p, q])
     order = np.argsort(np.concatenate(costs), kind="stable")

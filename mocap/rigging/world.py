@@ -9,9 +9,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from calib.arrays import median
 from calib.camera import Rig
 from calib.units import METRES
-from mocap.rigging.sampling import median
 from mocap.skeleton import SIDES
 
 Bodies = Mapping[str, np.ndarray]

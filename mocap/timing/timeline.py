@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib import arrays
 from calib.names import pair_names
 from mocap.data import Detections, View
 from mocap.errors import MocapError
@@ -94,9 +95,9 @@ def keypoints_at(view: View, picks: Picks, columns: list[int] | None = None) -> 
     if (picks.far < 0).all():
         return near
     far = sampling.dense(view, picks.far, columns)
-    size = sampling.extent(near[..., :2])
+    size = arrays.extent(near[..., :2])
     moves = np.linalg.norm(near[:, :, None, :, :2] - far[:, None, :, :, :2], axis=-1)
-    t, p, q = sampling.mutual_best(sampling.median(moves), _SAME_BODY * size[..., None])
+    t, p, q = arrays.mutual_best(arrays.median(moves), _SAME_BODY * size[..., None])
     steady = (moves[t, p, q] < _SAME_BODY * size[t, p, None])[..., None]
     mixed = near[t, p] + picks.share[t, None, None] * (far[t, q] - near[t, p])
     near[t, p] = np.where(steady, mixed, near[t, p])

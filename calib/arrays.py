@@ -1,0 +1,31 @@
+"""Small tools for arrays of keypoints in which NaN means unseen."""
+
+from __future__ import annotations
+
+import numpy as np
+
+
+def spread(values: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the values, evenly spaced."""
+    if len(values) <= count:
+        return values
+    return values[np.linspace(0, len(values) - 1, count).round().astype(int)]
+
+
+def median(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """The lower median along the last axis, without NaN; inf with fewer than `least` values."""
+    count = np.isfinite(values).sum(-1)
+    middle = np.take_along_axis(np.sort(values, -1), np.maximum(count - 1, 0)[..., None] // 2, -1)
+    return np.where(count >= least, middle[..., 0], np.inf)
+
+
+def extent(points: np.ndarray) -> np.ndarray:
+    """[..., J, D] to [...]: the diagonal of the box round the known points; NaN for none."""
+    return np.linalg.norm(np.fmax.reduce(points, -2) - np.fmin.reduce(points, -2), axis=-1)
+
+
+def mutual_best(cost: np.ndarray, limit: float | np.ndarray) -> tuple[np.ndarray, ...]:
+    """Indices into [T, P, Q] of the entries below `limit` that are least in row and column."""
+    rows = np.arange(cost.shape[1])[:, None] == cost.argmin(1)[:, None]
+    columns = np.arange(cost.shape[2]) == cost.argmin(2)[..., None]
+    return np.nonzero(rows & columns & (cost < limit))

@@ -1,0 +1,1 @@
+"""Calibration from a checkerboard or a ChArUco board."""

@@ -1,0 +1,1 @@
+"""Calibration from the keypoints of people, with no board."""

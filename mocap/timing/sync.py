@@ -1,0 +1,157 @@
+"""The offsets between the cameras' clocks: found, typed, or read from a file."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from calib.camera import Rig
+from calib.names import pair_names
+from calib.text import read_text
+from mocap.data import Detections, Progress
+from mocap.errors import MocapError
+from mocap.rigging.prepare import pair_rig
+from mocap.store.atomic import atomic_path
+from mocap.timing.links import SURE, Link, chain
+from mocap.timing.sound import sound_links
+
+SYNC_FILE = "sync.json"
+DEFAULT_REACH = 10.0  # seconds
+MAX_REACH = 120.0
+OFF = ("none", "off")
+
+
+@dataclass(frozen=True)
+class SyncResult:
+    """By camera name."""
+
+    offsets: dict[str, float]  # seconds added to a camera's own times to get the first camera's
+    certainty: dict[str, float] = field(default_factory=dict)  # 0 to 1; trusted from `SURE` on
+    methods: dict[str, str] = field(default_factory=dict)  # reference, sound, keypoints or none
+    notes: tuple[str, ...] = ()
+
+    @property
+    def sure(self) -> bool:
+        return all(value >= SURE for value in self.certainty.values())
+
+
+def find_offsets(
+    detections: Detections,
+    rig: Rig | None = None,
+    *,
+    reach: float = DEFAULT_REACH,
+    progress: Progress | None = None,
+) -> SyncResult:
+    """From the videos' sound and, where that does not tell, from the keypoints.
+
+    The keypoints are searched for offsets of up to `reach` seconds. `rig` may be as it was read.
+    """
+    if not 0 < reach <= MAX_REACH:
+        raise MocapError(f"--max-offset is {reach:g}. Give seconds above 0, up to {MAX_REACH:g}.")
+    names = [view.name for view in detections.views]
+    links = sound_links([view.path for view in detections.views])
+    if len(names) > 1 and not _result(names, links).sure:
+        from mocap.timing.keypoints import keypoint_links
+
+        rig = rig and pair_rig(rig, {view.name: view.size for view in detections.views})[0]
+        links += keypoint_links(detections, rig, reach, progress)
+    return _result(names, links)
+
+
+def offsets_by_sound(sources: dict[str, Path]) -> SyncResult:
+    """From the videos alone."""
+    return _result(list(sources), sound_links(list(sources.values())))
+
+
+def resolve_offsets(value: str, detections: Detections, rig: Rig | None = None) -> SyncResult:
+    """What --sync asks for: auto, off, "cam2=0.5,cam3=-1", or a file from `mocap sync`."""
+    if value.lower() == "auto":
+        return find_offsets(detections, rig)
+    return given_offsets(value, [view.name for view in detections.views])
+
+
+def given_offsets(value: str, names: Sequence[str]) -> SyncResult:
+    """Any value of --sync but auto."""
+    if value.lower() in OFF:
+        return SyncResult({})
+    if Path(value[:4000]).suffix.lower() == ".json" or "=" not in value:
+        offsets = _read_offsets(Path(value))
+        pairs = pair_names(names, offsets, where=value)
+        return SyncResult({name: offsets[pairs[name]] for name in names})
+    offsets = _parse_offsets(value)
+    pairs = pair_names(offsets, names, where="the take")
+    return SyncResult({pairs[name]: seconds for name, seconds in offsets.items()})
+
+
+def write_offsets(result: SyncResult, path: Path) -> None:
+    values = {"offsets": result.offsets, "certainty": result.certainty, "methods": result.methods}
+    with atomic_path(path) as partial:
+        partial.write_text(json.dumps(values, indent=2) + "\n")
+
+
+def _result(names: Sequence[str], links: Sequence[Link]) -> SyncResult:
+    """A camera whose offset is in doubt is left as it is: a guess may well be worse."""
+    reached = chain(links)
+    found = {name: reached.get(v, Link(0, v, 0.0, 0.0, "none")) for v, name in enumerate(names)}
+    sure = {name: link for name, link in found.items() if link.certainty >= SURE}
+    notes = []
+    if told := [
+        f"{name} {link.seconds:+.3f} s ({link.method}, certainty {link.certainty:.2f})"
+        for name, link in sure.items()
+        if link.b
+    ]:
+        notes.append(f"Offsets from {names[0]}: {', '.join(told)}.")
+    if doubted := [
+        name
+        + (
+            f" (best guess {link.seconds:+.3f} s, certainty {link.certainty:.2f})"
+            * (link.certainty > 0)
+        )
+        for name, link in found.items()
+        if name not in sure
+    ]:
+        notes.append(
+            f"No clear offset for {', '.join(doubted)}: taken as in step with {names[0]}. Clap "
+            "once when all cameras run, or give the seconds, as in --sync cam2=0.5."
+        )
+    return SyncResult(
+        offsets={
+            name: round(sure[name].seconds, 6) + 0.0 if name in sure else 0.0 for name in names
+        },
+        certainty={name: round(link.certainty, 3) for name, link in found.items()},
+        methods={name: sure[name].method if name in sure else "none" for name in names},
+        notes=tuple(notes),
+    )
+
+
+def _parse_offsets(text: str) -> dict[str, float]:
+    entry = r"\s*([^=,;]+?)\s*=\s*([-+]?(?:\d+(?:[.,]\d+)?|\.\d+))\s*s?\s*(?:[,;]|$)"
+    found = re.findall(entry, text)
+    if re.sub(entry, "", text).strip() or len(dict(found)) < len(found):
+        raise MocapError(
+            f"Cannot read --sync {text}. Name each camera once, with seconds: cam2=0.5,cam3=-1."
+        )
+    return {name: float(seconds.replace(",", ".")) for name, seconds in found}
+
+
+def _read_offsets(path: Path) -> dict[str, float]:
+    if not path.is_file():
+        raise MocapError(
+            f"--sync {path} is no file. Give auto, off, seconds such as cam2=0.5,cam3=-1, or the "
+            f"{SYNC_FILE} that `mocap sync` writes."
+        )
+    text = read_text(path, limit=1_000_000)
+    try:
+        offsets = {name: float(value) for name, value in json.loads(text)["offsets"].items()}
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        offsets = {}
+    if not offsets or not all(map(math.isfinite, offsets.values())):
+        raise MocapError(
+            f'{path} holds no offsets. Write it like {{"offsets": {{"cam1": 0, "cam2": 0.5}}}}, '
+            "or run `mocap sync` again."
+        )
+    return offsets
