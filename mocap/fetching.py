@@ -29,7 +29,7 @@ class Member:
 
     name: str  # below the bundle's folder
     inside: str  # how its path in the archive ends
-    sha256: str | None  # None where the publisher states none: the archive's CRC is checked
+    sha256: str
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def fetch(bundle: Bundle) -> Path:
 
 def _intact(path: Path, member: Member) -> bool:
     try:
-        return member.sha256 in (file_digest(path), None)
+        return file_digest(path) == member.sha256
     except OSError:
         return False
 

@@ -32,9 +32,13 @@ class Journal:
         self.path = folder / f"{_digest(job)[:16]}.chunks"
         self._key = _digest(key).encode()
 
-    def __iter__(self) -> Iterator[Record]:
+    def records(self, *names: str) -> Iterator[Record]:
+        """These arrays of each record that has them."""
         with self.path.open("rb") as file:
-            yield from map(_unpack, self._payloads(file))
+            for payload in self._payloads(file):
+                with np.load(io.BytesIO(payload)) as arrays:
+                    if all(name in arrays for name in names):
+                        yield {name: arrays[name] for name in names}
 
     @contextmanager
     def resumed(self) -> Iterator[Record | None]:
@@ -61,7 +65,7 @@ class Journal:
             file.truncate(end)
             if last is None:
                 file.write(self._key)
-        return None if last is None else _unpack(last)
+        return None if last is None else dict(np.load(io.BytesIO(last)))
 
     def _payloads(self, file: IO[bytes]) -> Iterator[bytes]:
         file.seek(0)
@@ -77,8 +81,3 @@ class Journal:
 
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def _unpack(payload: bytes) -> Record:
-    with np.load(io.BytesIO(payload), allow_pickle=False) as arrays:
-        return dict(arrays)

@@ -15,8 +15,8 @@ from calib.names import natural_key
 from mocap.data import Detections, Progress, View
 from mocap.detection.blazepose.tracking import BlazePose
 from mocap.detection.chunks import detect_camera, read_view
-from mocap.detection.interface import Detector
 from mocap.detection.journal import Journal
+from mocap.detection.loading import load_detector
 from mocap.detection.settings import DetectSettings
 from mocap.detection.threads import run_jobs
 from mocap.errors import MocapError
@@ -24,9 +24,10 @@ from mocap.formats.importing import DEFAULT_FPS
 from mocap.formats.limits import MAX_CAMERAS, check_limit
 from mocap.rigging.prepare import pair_rig
 from mocap.store.digests import file_digest
-from mocap.video.reading import Footage, probe
+from mocap.video.reading import probe
 from mocap.video.sources import numbered_images
 
+_FIRST_PASS_SHARE = 0.9  # of the progress, where a second pass may follow
 _METHOD = 1  # raised whenever the same input gives other chunks than before
 
 
@@ -51,30 +52,32 @@ def detect(
     if rig is not None:
         pair_rig(rig, {name: info.size for name, info in footage.items()})  # fail before the work
     detector = load_detector(settings)
+    looks_again = rig is not None and settings.recover and len(paths) > 1
+    split = _FIRST_PASS_SHARE if looks_again and isinstance(detector, BlazePose) else 1.0
     total = sum(info.count or 0 for info in footage.values())
     with ExitStack() as stack:
         folder = Path(resume_dir or stack.enter_context(tempfile.TemporaryDirectory()))
         keys = {name: _key(path, settings) if resume_dir else None for name, path in paths.items()}
         journals = {name: Journal(folder, name, keys[name]) for name in paths}
         jobs = [detect_camera(paths[n], footage[n], detector, journals[n]) for n in paths]
-        run_jobs(jobs, total, progress)
+        run_jobs(jobs, total, _part(progress, total, 0, split))
         results = [read_view(n, paths[n], footage[n], journals[n]) for n in paths]
-        rate, notes = _rate(footage, fps)
         found = Detections(
             joint_names=detector.joint_names,
-            fps=rate,
+            fps=next((info.fps for info in footage.values() if info.fps), fps or DEFAULT_FPS),
             views=tuple(view for view, _ in results),
             settings={"detect": asdict(settings)},
-            notes=(*notes, *(note for _, own in results for note in own)),
+            notes=tuple(note for _, notes in results for note in notes),
         )
-    stretch = next((info.fps / rate for info in footage.values() if info.fps), 1.0) if fps else 1.0
-    views = tuple(_stretched(view, stretch) for view in found.views)
-    return replace(found, views=views, notes=found.notes + _empty_views(views))
+        if rig and looks_again and isinstance(detector, BlazePose) and _may_lack(found, settings):
+            from mocap.detection.recovery import recover
 
-
-def load_detector(settings: DetectSettings) -> Detector:
-    """The detector that the settings name, with its weights fetched and compiled."""
-    return BlazePose(settings.people)
+            rest = _part(progress, total, split, 1)
+            found = recover(found, rig, detector.networks, settings.people, folder, keys, rest)
+    if progress:
+        progress(total, total)
+    found = _at_rate(found, fps)
+    return replace(found, notes=found.notes + _empty_views(found.views))
 
 
 def _check(paths: Mapping[str, Path], fps: float | None, settings: DetectSettings) -> None:
@@ -106,17 +109,35 @@ def _digest(path: Path) -> str | None:
         return None  # the reader leaves this image out, with a warning
 
 
-def _rate(footage: Mapping[str, Footage], fps: float | None) -> tuple[float, list[str]]:
-    name, stated = next(((n, info.fps) for n, info in footage.items() if info.fps), ("", None))
-    if fps is None and stated is None:
-        return DEFAULT_FPS, [f"Images state no frame rate: {DEFAULT_FPS:g} is assumed. Give --fps."]
-    if fps and stated and abs(fps / stated - 1) > 0.01:
-        return fps, [f"{name} states {stated:.5g} frames a second; --fps makes that {fps:g}."]
-    return fps or stated or DEFAULT_FPS, []
+def _part(progress: Progress | None, total: int, start: float, end: float) -> Progress | None:
+    """Reports one pass as a stretch of the whole."""
+    if progress is None:
+        return None
+    return lambda done, of: progress(
+        int(total * (start + (end - start) * done / max(of, 1))), total
+    )
 
 
-def _stretched(view: View, factor: float) -> View:
-    return view if view.times is None else replace(view, times=view.times * factor)
+def _may_lack(found: Detections, settings: DetectSettings) -> bool:
+    """Whether two views see somebody, and one may have missed a person."""
+    if sum(bool(view.counts.any()) for view in found.views) < 2:
+        return False
+    return settings.people is None or any(v.counts.min() < settings.people for v in found.views)
+
+
+def _at_rate(found: Detections, fps: float | None) -> Detections:
+    """With the user's rate, if they gave one. All cameras' clocks are stretched alike."""
+    video = next((view.name for view in found.views if view.times is not None), None)
+    if fps is None:
+        note = f"Images state no frame rate: {DEFAULT_FPS:g} is assumed. Give --fps."
+        return found if video else replace(found, notes=(*found.notes, note))
+    stretch = found.fps / fps
+    views = tuple(
+        v if v.times is None else replace(v, times=v.times * stretch) for v in found.views
+    )
+    note = f"{video} states {found.fps:.5g} frames a second; --fps makes that {fps:g}."
+    notes = (*found.notes, note) if abs(stretch - 1) > 0.01 else found.notes
+    return replace(found, fps=fps, views=views, notes=notes)
 
 
 def _empty_views(views: tuple[View, ...]) -> tuple[str, ...]:

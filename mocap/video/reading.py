@@ -17,9 +17,11 @@ from av.container import InputContainer
 from mocap.errors import MocapError
 from mocap.video.sources import numbered_images
 
+Stamp = tuple[int, float | None]  # a frame's number and time
+
 # Containers that hold their own media. A playlist under a video's name would open other files.
 _CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,mxf,flv,h264,hevc"
-_NAMED_IMAGES = 3  # unreadable images that get a warning each
+_WORTH_SEEKING = 300  # frames to skip: more than encoders put between key frames
 _SHORT_FRAMES = 2.5  # a video that ends so many frames before its stated end is cut off
 
 
@@ -65,7 +67,7 @@ def probe(path: Path) -> Footage:
 
 
 def read_frames(
-    path: Path, *, after: tuple[int, float | None] | None = None, notes: list[str] | None = None
+    path: Path, *, after: Stamp | None = None, notes: list[str] | None = None
 ) -> Generator[Frame, None, None]:
     """Every readable frame, or those `after` the one with that number and time.
 
@@ -83,6 +85,29 @@ def read_frames(
                 return
     with closing(_read_video(path, notes, None)) as frames:
         yield from (frame for frame in frames if frame.number > last)
+
+
+class FramePicker:
+    """Reads chosen frames in increasing order, by the numbers and times of an earlier reading."""
+
+    def __init__(self, path: Path, numbers: np.ndarray, times: np.ndarray | None) -> None:
+        self._path, self._numbers, self._times = path, numbers, times
+        self._frames, self._next = read_frames(path), 0
+
+    def at(self, row: int) -> Frame:
+        """The frame with the number `numbers[row]`."""
+        if row - self._next > (0 if self._times is None else _WORTH_SEEKING):
+            self.close()
+            time = None if self._times is None else float(self._times[row - 1])
+            self._frames = read_frames(self._path, after=(int(self._numbers[row - 1]), time))
+        self._next = row + 1
+        for frame in self._frames:
+            if frame.number == self._numbers[row]:
+                return frame
+        raise MocapError(f"{self._path} changed while it was read. Run the command again.")
+
+    def close(self) -> None:
+        self._frames.close()
 
 
 @contextmanager
@@ -116,7 +141,7 @@ def _read_images(folder: Path, last: int, notes: list[str]) -> Iterator[Frame]:
             yield Frame(number, None, image.view)
         elif (broken := broken + 1) == len(images):
             raise MocapError(f"{folder}: no image can be read. Save the frames as JPEG or PNG.")
-        elif broken <= _NAMED_IMAGES:
+        else:
             notes.append(f"{path} is not a readable image: frame {number} is left out.")
 
 
@@ -140,7 +165,12 @@ def _read_video(
         number, time = 0, -np.inf
         if start is not None:
             number, pictures = start[0], _from(container, stream, pictures, start[1], origin)
+        damaged = f"{path} is damaged: the frames that cannot be decoded are left out."
         for picture in pictures:
+            resuming = start is not None and number == start[0]  # a seek has faults of its own
+            if faults and not resuming and damaged not in notes:
+                notes.append(damaged)
+            faults.clear()
             stamp = -np.inf if picture.pts is None else picture.time - origin
             time = stamp if stamp > time else max(time + period, 0.0)
             yield Frame(number, time, partial(_upright, picture))
@@ -149,7 +179,7 @@ def _read_video(
             raise MocapError(f"{path}: no frame can be decoded. Copy it again or re-encode it.")
         stated = _stated_seconds(container, stream)
         if time > -np.inf and (faults or stated - time > (1 + _SHORT_FRAMES) * period):
-            notes.append(f"{path} is cut off or damaged: its {number} readable frames are used.")
+            notes.append(f"{path} is cut off: its {number} readable frames are used.")
 
 
 def _from(

@@ -8,7 +8,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from mocap.detection.blazepose.pose import LANDMARKS, Pose
+from mocap.detection.blazepose.pose import LANDMARKS, Body, Pose
+from mocap.detection.blazepose.silhouettes import paint_out
 from mocap.detection.runtime import Network, import_openvino
 from mocap.fetching import Bundle, Member, fetch
 
@@ -29,6 +30,8 @@ WEIGHTS = Bundle(
         ),
     ),
 )
+
+Aim = tuple[Body, Sequence[Body]]  # whom to crop, and whom to paint out of that crop
 
 _NEXT_REGION = (33, 34)
 
@@ -63,18 +66,20 @@ class BlazeNetworks:
         ]
         return sorted(found, key=lambda proposal: -proposal[0])
 
-    def poses(self, image: np.ndarray, regions: Sequence[np.ndarray]) -> list[Pose]:
-        """A pose for each region of the image, uint8 [height, width, 3] RGB."""
-        frames = [_crop_to_image(region, _CROP, _MARGIN) for region in regions]
+    def poses(self, image: np.ndarray, aims: Sequence[Aim]) -> list[Pose]:
+        """A pose for each aim in the image, uint8 [height, width, 3] RGB."""
+        frames = [_crop_to_image(body.region, _CROP, _MARGIN) for body, _ in aims]
         crops = [_warp(image, frame, _CROP, cv2.BORDER_REPLICATE) for frame in frames]
-        outputs = self._landmarks(crops)
-        size = image.shape[1::-1]
+        for crop, frame, (body, others) in zip(crops, frames, aims, strict=True):
+            if others:
+                paint_out(crop, cv2.invertAffineTransform(frame), body, others)
+        size, outputs = image.shape[1::-1], self._landmarks(crops)
         return [_pose(size, frame, *out) for frame, out in zip(frames, outputs, strict=True)]
 
 
 def _without_unused_heads(model: Any) -> Any:
-    """Landmarks, person score and heatmaps stay; segmentation and 3D landmarks go."""
-    kept = [model.output(name).get_node() for name in ("Identity", "Identity_1", "Identity_3")]
+    """Landmarks and heatmaps stay; segmentation, 3D landmarks and the person score go."""
+    kept = [model.output(name).get_node() for name in ("Identity", "Identity_3")]
     results = [result for result in model.get_results() if result in kept]
     return import_openvino().Model(results, model.get_parameters())
 
@@ -133,7 +138,6 @@ def _pose(
     size: Sequence[int],
     frame: np.ndarray,
     values: np.ndarray,
-    score: np.ndarray,
     heatmaps: np.ndarray,
 ) -> Pose:
     """values: [39 * 5] x, y, z, visibility and presence logits; heatmaps: [64, 64, 39] logits."""
@@ -143,7 +147,7 @@ def _pose(
     points = _transform(frame, points)
     visible = _sigmoid(rows[:, 3:]).min(1)
     inside = ((points >= 0) & (points < size)).all(1)
-    return Pose(points[:-2], inside[:-2], visible[:-2], peak[:-2], float(score[0]), points[-2:])
+    return Pose(points[:-2], points[-2:], inside[:-2], visible[:-2], peak[:-2])
 
 
 def _refine(

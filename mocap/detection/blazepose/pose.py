@@ -12,39 +12,63 @@ from functools import cached_property
 import numpy as np
 
 from mocap.formats.layouts import LAYOUTS
-from mocap.skeleton import LIMB_JOINTS, mirror_order
+from mocap.skeleton import LIMB_JOINTS, both_sides, mirror_order
 
 # All landmarks are kept but the corners of the eyes and the mouth.
 LANDMARKS = (0, 2, 5, 7, 8, *range(11, 33))
 JOINT_NAMES = tuple(LAYOUTS["blazepose33"][number] for number in LANDMARKS)
 MAIN = [JOINT_NAMES.index(name) for name in ("nose", "left_ear", "right_ear", *LIMB_JOINTS)]
+_MIRROR = mirror_order(JOINT_NAMES)
+_HIPS, _SHOULDERS = (
+    [JOINT_NAMES.index(name) for name in both_sides(part)] for part in ("hip", "shoulder")
+)
 
 _FEWEST_JOINTS = 6  # of the main ones, in the picture
 _SAME_PERSON = 0.12  # of the radius: the median distance of two poses of one person
+_USELESS_PEAK, _SURE_PEAK = 0.2, 0.95
+_REACH, _TRUNKS = 1.14, 1.7  # a radius over the farthest main joint, and at least over the trunk
 
 
 @dataclass(frozen=True, eq=False)
-class Pose:
-    """What the landmark network says of one crop."""
+class Body:
+    """Where a person is in a picture."""
 
-    points: np.ndarray  # [J, 2] pixels
+    points: np.ndarray  # [J, 2] pixels; NaN = unknown
+    region: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Pose(Body):
+    """What the landmark network says of one crop. Its region is where to crop next."""
+
     inside: np.ndarray  # bool [J] in the picture
     visible: np.ndarray  # [J] the network's probability that it is in the crop and not hidden
     peak: np.ndarray  # [J] the heatmap's height near it, 0..1
-    score: float  # the network's probability that the crop shows a person
-    region: np.ndarray  # where to crop next
 
     @cached_property
     def quality(self) -> float:
-        """The main joints' mean heatmap peak: low for ghosts, which `score` takes for people."""
+        """The main joints' mean peak. The network's own person score is near 1 for ghosts too."""
         peaks = self.peak[MAIN][self.inside[MAIN]]
-        return float(peaks.sum()) / max(len(peaks), _FEWEST_JOINTS) if self.score >= 0.5 else 0.0
+        return float(peaks.sum()) / max(len(peaks), _FEWEST_JOINTS)
 
-    def keypoints(self) -> np.ndarray:
-        """float32 [J, 3] as in View."""
-        rows = np.column_stack([self.points, self.peak * self.visible]).astype(np.float32)
-        rows[~self.inside] = (np.nan, np.nan, 0)
-        return rows
+    @property
+    def confidence(self) -> np.ndarray:
+        """[J] 0..1. The peak foretells a landmark's error far better than its visibility does."""
+        sharp = np.interp(self.peak, (_USELESS_PEAK, _SURE_PEAK), (0, 1))
+        return sharp * np.sqrt(self.visible) * self.inside
+
+
+def body_around(points: np.ndarray) -> Body | None:
+    """Points [J, 2] with the region that the network would give them; None without a trunk."""
+    ends = points[[_HIPS, _SHOULDERS]]
+    if not np.isfinite(ends).all(2).any(1).all():
+        return None
+    hip, shoulder = np.nanmean(ends, 1)
+    trunk = float(np.hypot(*(shoulder - hip)))
+    if trunk < 1:
+        return None
+    size = max(_REACH * np.nanmax(np.hypot(*(points[MAIN] - hip).T)), _TRUNKS * trunk)
+    return Body(points, np.array([hip, hip + (shoulder - hip) * size / trunk]))
 
 
 def radius(region: np.ndarray) -> float:
@@ -59,11 +83,12 @@ def shift(region: np.ndarray, other: np.ndarray) -> float:
 
 def distance(points: np.ndarray, other: np.ndarray) -> float:
     """The main joints' median distance in pixels, whichever side is called left; [J, 2] each."""
-    twins = (other, other[mirror_order(JOINT_NAMES)])
+    twins = (other, other[_MIRROR])
     gaps = np.fmin(*(np.hypot(*(points - twin)[MAIN].T) for twin in twins))
-    return float(np.nanmedian(gaps)) if np.isfinite(gaps).any() else np.inf
+    gaps = np.sort(gaps[np.isfinite(gaps)])
+    return float(gaps[len(gaps) // 2]) if len(gaps) else np.inf
 
 
-def same_person(pose: Pose, other: Pose) -> bool:
+def same_person(pose: Body, other: Body) -> bool:
     size = max(radius(pose.region), radius(other.region))
     return distance(pose.points, other.points) < _SAME_PERSON * size

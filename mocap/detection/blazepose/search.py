@@ -6,19 +6,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mocap.detection.blazepose.networks import BlazeNetworks
-from mocap.detection.blazepose.pose import Pose, radius, same_person, shift
+from mocap.detection.blazepose.networks import Aim, BlazeNetworks
+from mocap.detection.blazepose.pose import JOINT_NAMES, Body, Pose, radius, same_person, shift
+from mocap.detection.blazepose.silhouettes import mostly_hidden
 
 LEVELS = (1.0, 0.57, 0.33)  # a tile's side over the picture's long side
 UPWARDS = ((0, -1), (1, 0), (0, 1), (-1, 0))  # where heads point, by the camera's quarter turns
 _TILE_STEP = 0.65  # of its side
 _MIN_PROPOSAL = 0.3
 _MOST_PROPOSALS = 24  # verified in one search
-_SMALLEST_RADIUS = 24  # pixels
+_MOST_CROPS = 5  # for one proposal
+SMALLEST_RADIUS = 24  # pixels
 _KNOWN = 0.25  # radii: a proposal this near a known region is not verified
 _SETTLED = 0.1  # radii: a crop this near the region that it yields was the right crop
+_ZOOMS = (0.87, 1.15)
 _HOPELESS = 0.3  # quality
-_CERTAIN = 0.66  # quality plus a fifth of the proposal's score
+_CERTAIN = 0.7  # quality plus a fifth of the proposal's score
 
 
 def tiles(image: np.ndarray, level: int, turn: int) -> list[np.ndarray]:
@@ -39,45 +42,70 @@ def quarter_turn(region: np.ndarray) -> int:
 
 
 def settle(
-    networks: BlazeNetworks, image: np.ndarray, regions: Sequence[np.ndarray], tries: int
+    networks: BlazeNetworks, image: np.ndarray, aims: Sequence[Aim], enough: Sequence[float]
 ) -> list[Pose]:
-    """The best pose from each region, which is cropped again for as long as it moves."""
-    best = networks.poses(image, regions)
-    moving = {i: (regions[i], pose) for i, pose in enumerate(best)}
-    for _ in range(tries - 1):
-        again = {
-            i: pose.region
-            for i, (cropped, pose) in moving.items()
-            if pose.quality >= _HOPELESS and shift(pose.region, cropped) > _SETTLED
-        }
-        poses = networks.poses(image, list(again.values()))
-        moving = {i: (again[i], pose) for i, pose in zip(again, poses, strict=True)}
-        for i, (_, pose) in moving.items():
-            best[i] = max(best[i], pose, key=lambda p: p.quality)
-    return best
+    """The best pose for each aim, from one crop if that fits and has `enough` quality.
+
+    Where the network cannot tell front from back it folds the body in two. A crop of a slightly
+    different size mostly decides it.
+    """
+    poses = networks.poses(image, aims)
+
+    def retry(bodies: dict[int, Body]) -> None:
+        again = networks.poses(image, [(body, aims[i][1]) for i, body in bodies.items()])
+        for i, pose in zip(bodies, again, strict=True):
+            poses[i] = max(poses[i], pose, key=lambda p: p.quality)
+
+    retry({i: pose for i, pose in enumerate(poses) if _unsettled(pose, aims[i][0])})
+    for zoom in _ZOOMS:
+        poor = [i for i, pose in enumerate(poses) if pose.quality < enough[i]]
+        retry({i: _zoomed(aims[i][0], zoom) for i in poor})
+    return poses
 
 
 def search(
     networks: BlazeNetworks, image: np.ndarray, squares: Sequence[np.ndarray], known: Sequence[Pose]
 ) -> list[Pose]:
     """The people in these tiles who are not among the known ones."""
-    tried, found = [pose.region for pose in known], []
+    tried: list[np.ndarray] = []
+    people = list(known)
     for score, region in networks.propose(image, squares, _MIN_PROPOSAL):
-        if len(tried) >= len(known) + len(found) + _MOST_PROPOSALS:
-            break
-        if not _plausible(region, image) or any(shift(old, region) < _KNOWN for old in tried):
+        old = [*tried, *(pose.region for pose in people)]
+        if not _plausible(region, image) or any(shift(r, region) < _KNOWN for r in old):
             continue
         tried.append(region)
-        (pose,) = settle(networks, image, [region], tries=4)
-        if pose.quality + score / 5 >= _CERTAIN and _plausible(pose.region, image):
-            found.append(pose)
-            tried.append(pose.region)
-    new: list[Pose] = []
-    for pose in sorted(found, key=lambda pose: -pose.quality):
-        if not any(same_person(pose, other) for other in (*known, *new)):
-            new.append(pose)
-    return new
+        pose = _verify(networks, image, region, people)
+        if pose is not None and pose.quality + score / 5 >= _CERTAIN:
+            people.append(pose)
+        if len(tried) == _MOST_PROPOSALS:
+            break
+    return people[len(known) :]
+
+
+def _verify(
+    networks: BlazeNetworks, image: np.ndarray, region: np.ndarray, people: Sequence[Pose]
+) -> Pose | None:
+    """The pose on which crops from this region come to rest, unless it is a known person's."""
+    body = Body(np.full((len(JOINT_NAMES), 2), np.nan), region)
+    for attempt in range(_MOST_CROPS):
+        (pose,) = networks.poses(image, [(body, people if attempt else ())])
+        if pose.quality < _HOPELESS or not _plausible(pose.region, image):
+            return None
+        if any(same_person(pose, other) for other in people):
+            return None
+        if (attempt or not people) and not _unsettled(pose, body):
+            return None if mostly_hidden(pose, people) else pose
+        body = pose
+    return None
+
+
+def _zoomed(body: Body, factor: float) -> Body:
+    return Body(body.points, body.region[0] + (body.region - body.region[0]) * factor)
+
+
+def _unsettled(pose: Pose, cropped: Body) -> bool:
+    return pose.quality >= _HOPELESS and shift(pose.region, cropped.region) > _SETTLED
 
 
 def _plausible(region: np.ndarray, image: np.ndarray) -> bool:
-    return _SMALLEST_RADIUS <= radius(region) <= 2 * max(image.shape[:2])
+    return SMALLEST_RADIUS <= radius(region) <= 2 * max(image.shape[:2])

@@ -6,33 +6,33 @@ newcomers at the end of each chunk, and they are followed back to the chunk's st
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mocap.detection.blazepose.networks import BlazeNetworks
-from mocap.detection.blazepose.pose import JOINT_NAMES, Pose, radius, same_person, shift
+from mocap.detection.blazepose.pose import JOINT_NAMES, Body, Pose, radius, same_person, shift
 from mocap.detection.blazepose.search import LEVELS, UPWARDS, quarter_turn, search, settle, tiles
+from mocap.detection.blazepose.silhouettes import keypoints, mostly_hidden
 from mocap.detection.interface import State
 from mocap.video.reading import Frame
 
-_KEEP = 0.42  # the quality at which a person is still there
+KEEP = 0.42  # the quality at which a person is still there
 _RETURN = 0.52  # and at which one who was missed is there again
+_DROP = 0.12  # of quality from one frame to the next, beyond which other crops are tried
 _PATIENCE = 10  # frames for which a missed person is looked for where they were
 _RIVAL = 0.7  # with a number of people: whoever is this large beside the last one stays too
-_HISTORY_PIXELS = 64_000_000  # of past frames, kept to follow a newcomer back
 _CYCLE = (1, 2, 6)  # chunks in which each level's tiles all have their turn
 _IDLE_CYCLE = 4  # chunks between searches while enough people are followed
 
 
 @dataclass(frozen=True, eq=False)
-class Lead:
-    """Where to look for a person in the next frame."""
+class Lead(Body):
+    """Where a person was last seen."""
 
-    region: np.ndarray
-    missed: int = 0  # frames since they were seen
+    quality: float
+    missed: int = 0  # frames since then
 
 
 class BlazePose:
@@ -45,37 +45,32 @@ class BlazePose:
         self._people = people
 
     def __call__(self, frames: Iterable[Frame], state: State) -> tuple[list[np.ndarray], State]:
-        leads = [
-            Lead(*lead)
-            for lead in zip(state.get("regions", ()), state.get("missed", ()), strict=True)
-        ]
-        votes, chunk = state.get("votes", np.zeros(len(UPWARDS))), int(state.get("chunk", 0))
+        columns = (state.get(name, ()) for name in ("points", "regions", "quality", "missed"))
+        leads = [Lead(*values) for values in zip(*columns, strict=True)]
         seen: list[list[Pose]] = []
-        history: deque[Frame] = deque()
+        history: list[Frame] = []
         for frame in frames:
-            if state or seen:
-                poses, leads = self._step(frame.image, leads, [])
-            else:
-                poses = self._first_search(frame.image)
-                leads = [Lead(pose.region) for pose in poses]
+            if not (state or seen):
+                leads = _leads(self._first_search(frame.image))
+            poses, leads = self._step(frame.image, leads, [])
             seen.append(poses)
             history.append(frame)
-            if len(history) * frame.image[..., 0].size > _HISTORY_PIXELS and len(history) > 1:
-                history.popleft()
             frame.release()
-        votes = votes + np.bincount(
-            [quarter_turn(p.region) for p in seen[-1]], minlength=len(votes)
-        )
+        turns = np.array([quarter_turn(pose.region) for pose in seen[-1]], int)
+        votes = state.get("votes", 0) + np.bincount(turns, minlength=len(UPWARDS))
+        chunk = int(state.get("chunk", 0))
         if state or len(seen) > 1:
             new = self._next_search(history.pop().image, seen[-1], chunk, int(votes.argmax()))
             seen[-1] += new
-            leads = [*(Lead(pose.region) for pose in new), *leads]
-            self._follow_back(new, history, seen[:-1])
+            leads = _leads(new) + leads
+            self._follow_back(_leads(new), history, seen[:-1])
         leads = [lead for lead in leads if radius(lead.region) >= self._smallest(seen[-1])]
-        return [stack(poses) for poses in seen], {
+        return [keypoints(poses) for poses in seen], {
+            "points": np.array([lead.points for lead in leads]),
             "regions": np.array([lead.region for lead in leads]),
+            "quality": np.array([lead.quality for lead in leads]),
             "missed": np.array([lead.missed for lead in leads], int),
-            "votes": votes,
+            "votes": votes,  # for where up is in this camera
             "chunk": np.array(chunk + 1),
         }
 
@@ -83,25 +78,28 @@ class BlazePose:
         self, image: np.ndarray, leads: Sequence[Lead], taken: Sequence[Pose]
     ) -> tuple[list[Pose], list[Lead]]:
         """Of two leads that end on one person, the one that moved less has them."""
-        poses = settle(self.networks, image, [lead.region for lead in leads], tries=2)
-        pairs = list(zip(leads, poses, strict=True))
+        present = [*taken, *(lead for lead in leads if not lead.missed)]
+        aims = [(lead, [body for body in present if body is not lead]) for lead in leads]
+        enough = [0 if lead.missed else max(lead.quality - _DROP, KEEP) for lead in leads]
+        pairs = list(zip(leads, settle(self.networks, image, aims, enough), strict=True))
         pairs.sort(key=lambda pair: (pair[0].missed, shift(pair[0].region, pair[1].region)))
         kept: list[Pose] = []
-        onward = []
+        missed = []
         for lead, pose in pairs:
-            good = pose.quality >= (_RETURN if lead.missed else _KEEP)
-            if good and not any(same_person(pose, other) for other in (*taken, *kept)):
+            if (
+                pose.quality >= (_RETURN if lead.missed else KEEP)
+                and not any(same_person(pose, other) for other in (*taken, *kept))
+                and not mostly_hidden(pose, [body for body in present if body is not lead])
+            ):
                 kept.append(pose)
-                onward.append(Lead(pose.region))
             elif lead.missed < _PATIENCE:
-                onward.append(Lead(lead.region, lead.missed + 1))
-        return kept, onward
+                missed.append(replace(lead, missed=lead.missed + 1))
+        return kept, _leads(kept) + missed
 
-    def _follow_back(self, new: list[Pose], history: deque[Frame], seen: list[list[Pose]]) -> None:
-        leads = [Lead(pose.region) for pose in new]
-        while leads and history:
+    def _follow_back(self, leads: list[Lead], past: list[Frame], seen: list[list[Pose]]) -> None:
+        while leads and past:
             earlier = seen.pop()
-            poses, leads = self._step(history.pop().image, leads, earlier)
+            poses, leads = self._step(past.pop().image, leads, earlier)
             earlier += poses
 
     def _first_search(self, image: np.ndarray) -> list[Pose]:
@@ -144,7 +142,5 @@ class BlazePose:
         return _RIVAL * sorted(radius(pose.region) for pose in poses)[-self._people]
 
 
-def stack(poses: Sequence[Pose]) -> np.ndarray:
-    """float32 [P, J, 3] as in View."""
-    rows = [pose.keypoints() for pose in poses]
-    return np.array(rows, np.float32).reshape(len(poses), len(JOINT_NAMES), 3)
+def _leads(poses: Sequence[Pose]) -> list[Lead]:
+    return [Lead(pose.points, pose.region, pose.quality) for pose in poses]
