@@ -1,6 +1,8 @@
 PYTHON ?= python3
 PY := .venv/bin/python
 INSTALL := $(PY) -m pip install --quiet --constraint constraints.txt --editable
+# pip compiles no editable source, and Python does not where it is told to write no bytecode.
+COMPILE := $(PY) -m compileall -q cli.py calib mmdm mocap
 
 .PHONY: demo test lint benchmark setup
 
@@ -16,6 +18,7 @@ lint: setup
 	$(PY) -m mypy
 
 benchmark: .venv/.installed
+	@$(COMPILE)
 	$(PY) -m benchmarks $(ARGS)
 
 setup: .venv/.installed-dev
@@ -27,11 +30,13 @@ $(PY):
 .venv/.installed: setup.cfg constraints.txt | $(PY)
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(INSTALL) .
+	@$(COMPILE)
 	@touch $@
 
 .venv/.installed-dev: setup.cfg constraints.txt | $(PY)
 	@echo "Installing into .venv, with the test tools; the first time takes a few minutes."
 	$(INSTALL) '.[dev]'
+	@$(COMPILE)
 	@touch .venv/.installed $@
 
 include $(wildcard make/*.mk)

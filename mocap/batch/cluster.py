@@ -15,11 +15,10 @@ import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 
-from calib.errors import CalibrationError
-from mmdm.errors import ModelError
 from mocap.batch import tasks
 from mocap.batch.tasks import Job, Outcome
 from mocap.errors import MocapError
+from mocap.pipeline.faults import USER_FAULTS, explain
 
 _WORKER_BYTES = 1.5e9
 _CONNECT_SECONDS = 15
@@ -103,8 +102,8 @@ class _Call:
 def _attempt(call: _Call) -> Any:
     try:
         return call.task(*call.arguments)
-    except (MocapError, CalibrationError, ModelError, OSError) as error:
-        return Outcome("failed", error=str(error))
+    except USER_FAULTS as error:
+        return Outcome("failed", error=explain(error))
 
 
 def _result(future: Any) -> Any:

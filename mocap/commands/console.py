@@ -58,9 +58,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], title: str = 
     _console().print(grid)
 
 
-def next_step(command: str, out: Path) -> None:
+def next_step(command: str | Sequence[str], out: Path) -> None:
     """Suggest the next command, ready to paste."""
-    words = ["mocap", *command.split(), *([] if out == DEFAULT_OUT else ["--out", str(out)])]
+    given = command.split() if isinstance(command, str) else command
+    words = ["mocap", *given, *([] if out == DEFAULT_OUT else ["--out", str(out)])]
     say(f"Next: {subprocess.list2cmdline(words) if os.name == 'nt' else shlex.join(words)}")
 
 

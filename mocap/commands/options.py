@@ -38,10 +38,10 @@ People = Annotated[
 ]
 Units = Annotated[
     str | None,
-    Option("--units", metavar="m|cm|mm", help="The length unit of the calibration or 3D file."),
+    Option("--units", metavar="UNIT", help="Of the calibration or 3D file: m, mm, inch, 58mm ..."),
 ]
 Up = Annotated[
-    str | None, Option("--up", metavar="AXIS", help="The world's up axis: x, y, z, -x, -y or -z.")
+    str | None, Option("--up", metavar="AXIS", help="The world's up: z, -y ... or a vector, 0,0,1.")
 ]
 Skeleton = Annotated[
     str | None,

@@ -194,7 +194,8 @@ def _staleness(recorded: Inputs | None, inputs: Inputs) -> str | None:
         return ""
     now = json.loads(to_json(inputs))
     changed = [name for name, value in now.items() if value not in (None, recorded.get(name))]
-    return f"{' and '.join(changed)} changed" if changed else None
+    named = ["input"] if "input" in changed else changed
+    return f"{' and '.join(named)} changed" if changed else None
 
 
 def _with_request(history: History, request: Request, source: Input | None, out: Path) -> History:

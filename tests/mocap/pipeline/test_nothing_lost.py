@@ -1,0 +1,76 @@
+import json
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+
+from calib.formats import read_rig, write_rig
+from mocap.pipeline.config import make_request
+from mocap.pipeline.inputs import locate
+from mocap.pipeline.runner import Listener, started
+from mocap.pipeline.workspace import CHAIN
+
+
+@pytest.fixture
+def footage(small_scene, small_take, tmp_path):
+    """Tiny pictures whose brightness tells the camera, for killer.py's detector."""
+    for index, view in enumerate(small_scene.detections.views):
+        folder = tmp_path / "filmed" / "images" / view.name
+        folder.mkdir(parents=True)
+        for frame in range(len(view.frames)):
+            cv2.imwrite(str(folder / f"{frame}.png"), np.full((8, 8, 3), index, np.uint8))
+    rig = read_rig(small_take / "calibration.toml")
+    sizeless = replace(rig, cameras=tuple(replace(camera, size=(8, 8)) for camera in rig.cameras))
+    write_rig(sizeless, tmp_path / "filmed" / "calibration.toml")
+    return tmp_path / "filmed"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_killed_run_goes_on_to_the_same_result(small_scene, small_take, footage, tmp_path):
+    script = [sys.executable, Path(__file__).with_name("killer.py"), small_take, footage, tmp_path]
+    done = subprocess.run(script, capture_output=True, text=True, timeout=1800)
+    assert done.returncode == 0, done.stderr[-3000:]
+    trials = json.loads(done.stdout)
+    for out, status, states, again, _ in trials:
+        assert status in (-9, 130) and again == 0
+        assert set(states) <= {"current"}
+        assert not list(Path(out).glob(".*partial*"))
+        for name in (f"{stage}.h5" for stage in CHAIN):
+            assert Path(out, name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
+    frames = sum(len(view.frames) for view in small_scene.detections.views)
+    assert any(0 < detected < frames for *_, detected in trials)
+    assert len({len(states) for _, _, states, *_ in trials}) >= 4
+
+
+def test_a_second_run_waits_for_the_first_and_finds_the_work_done(small_take, tmp_path):
+    class Watcher(Listener):
+        def __init__(self):
+            self.waiting, self.made = threading.Event(), []
+
+        def note(self, message):
+            self.waiting.set()
+
+        def finished(self, path, made, last):
+            self.made.append(made)
+
+    job = tmp_path / "out", make_request("run", "classical", {}), locate(small_take)
+    watcher = Watcher()
+
+    def second():
+        with started(*job, listener=watcher) as run:
+            run.execute()
+
+    with ThreadPoolExecutor() as pool:
+        with started(*job) as first:
+            later = pool.submit(second)
+            assert watcher.waiting.wait(60)
+            first.execute()
+        later.result()
+    assert watcher.made == [False] * len(CHAIN)
