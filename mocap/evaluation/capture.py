@@ -24,7 +24,7 @@ _COLUMNS = (
     *(Column(f"pcp_actor_{n}", f"PCP\nA{n}") for n in (1, 2, 3)),
     Column("pcp", "PCP\nmean"),
     Column("mpjpe_mm", "MPJPE\nmm"),
-    Column("precision", "Precision\n%"),
+    Column("precision", "Prec.\n%"),
     Column("recall", "Recall\n%"),
     Column("accel_mm", "Accel\nmm/f²"),
 )

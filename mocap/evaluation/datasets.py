@@ -26,8 +26,8 @@ _TUM = "https://campar.in.tum.de/Chair/MultiHumanPose"
 _WHERE = {
     "shelf": f"Get Shelf from {_TUM} and unpack it",
     "campus": f"Get Campus from {_TUM} and unpack it",
-    "cmu": "Get the CMU motion capture database (http://mocap.cs.cmu.edu) as BVH files and list "
-    "them in index.tsv, as docs/evaluation.md describes,",
+    "cmu": "Get the CMU motion capture database (http://mocap.cs.cmu.edu) as BVH files, pack "
+    "and index them as docs/evaluation.md describes, and put them",
 }
 
 

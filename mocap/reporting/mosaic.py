@@ -27,6 +27,7 @@ _TILE_SIDE = 720
 _FOOTER, _GUTTER = 32, 2
 _MOST_FPS = 61.0  # a faster take gives every second frame, or fewer, and plays in real time
 
+_FREE_VIEWS = {"3D": -65, "3D, from the side": 25, "3D, from opposite": 115}  # in spare tiles
 _BT601 = 6  # the colour matrix that PyAV converts with; untagged, browsers guess another
 
 
@@ -57,9 +58,9 @@ def mosaics(
     """uint8 [height, width, 3] RGB for each `stride`th frame, and one picture for an empty take."""
     playback = Playback(motion)
     frames, numbers = _timeline(motion, detections, playback.frames)
-    columns, rows, size = _layout(motion)
+    columns, rows, size = layout = _layout(motion)
     with ExitStack() as stack:
-        tiles = _tiles(motion, detections, size, motion.fps / stride, stack, notes)
+        tiles = _tiles(motion, detections, layout, motion.fps / stride, stack, notes)
         for row in range(0, len(frames), stride):
             actors = playback.at(int(frames[row]))
             image = np.zeros((rows * size[1] + _FOOTER, columns * size[0], 3), np.uint8)
@@ -103,12 +104,13 @@ def _layout(motion: Motion) -> tuple[int, int, tuple[int, int]]:
 def _tiles(
     motion: Motion,
     detections: Detections | None,
-    size: tuple[int, int],
+    layout: tuple[int, int, tuple[int, int]],
     fps: float,
     stack: ExitStack,
     notes: list[str],
 ) -> list[tuple[str | None, CameraTile | FreeTile]]:
     """Each tile with its camera's name; None for a free view."""
+    columns, rows, size = layout
     floor, room = find_floor(motion), (size[0] - _GUTTER, size[1] - _GUTTER)
     views = {view.name: view for view in detections.views} if detections else {}
     tiles: list[tuple[str | None, CameraTile | FreeTile]] = []
@@ -117,8 +119,8 @@ def _tiles(
         if view is not None and view.path:
             footage = stack.enter_context(closing(Footage(view.path, notes)))
         tiles.append((camera.name, CameraTile(camera, room, floor, view, footage)))
-    free = {"3D": -60} if tiles else {"3D": -70, "3D, a quarter turn on": 20}
-    return tiles + [(None, FreeTile(text, turn, room, floor, fps)) for text, turn in free.items()]
+    free = list(_FREE_VIEWS.items())[: columns * rows - len(tiles)]
+    return tiles + [(None, FreeTile(text, turn, room, floor, fps)) for text, turn in free]
 
 
 def _paste(image: np.ndarray, tile: np.ndarray, place: int, size: tuple[int, int]) -> None:

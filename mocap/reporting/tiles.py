@@ -116,7 +116,7 @@ class FreeTile:
     def draw(self, actors: list[Actor], figure: Figure, number: int) -> np.ndarray:
         aim = self._follow(actors)
         (width, height), focal = self._size, 1.5 * min(self._size)
-        centre = self._floor.to_world(aim[:3]) - 3.6 * aim[3] * self._rotation[2]
+        centre = self._floor.to_world(aim[:3]) - 3.9 * aim[3] * self._rotation[2]
         matrix = np.array([[focal, 0, width / 2], [0, focal, height / 2], [0, 0, 1]])
         camera = Camera("", matrix, np.zeros(4), self._rotation, -self._rotation @ centre)
         image = np.full((height, width, 3), drawing.BACKGROUND, np.uint8)

@@ -17,7 +17,7 @@ from mocap.reporting.figure import Figure
 from mocap.reporting.floor import Floor, picture_size
 from mocap.reporting.playback import Actor
 
-_BONE_RADIUS, _BEFORE_RADIUS, _JOINT_RADIUS, _GENERATED_RADIUS = 0.02, 0.008, 0.03, 0.045  # m
+_BONE_RADIUS, _BEFORE_RADIUS, _JOINT_RADIUS, _GENERATED_RADIUS = 0.02, 0.008, 0.028, 0.036  # m
 _CAMERA_COLOUR = (70, 80, 96)
 _NO_TURN = np.array([1.0, 0, 0, 0])
 
@@ -138,7 +138,7 @@ class People:
         for actor in actors:
             if actor.index not in self._labels:
                 self._labels[actor.index] = self._scene.add_label(
-                    f"/people/name-{actor.index}", f"Person {actor.name}", anchor="bottom-center"
+                    f"/people/name-{actor.index}", actor.name, anchor="bottom-center"
                 )
             points = self._floor.from_world(actor.pose.positions)
             x, y, _ = np.nanmean(points, axis=0)

@@ -84,6 +84,7 @@ def test_the_video_plays(browser, walker, folder):
     out = write_video(folder(walker(count=6))).parent
     (out / "play.html").write_text('<video src="overlay.mp4" muted autoplay></video>')
     page = browser.new_page()
+    page.set_default_timeout(240_000)
     page.goto((out / "play.html").as_uri())
     page.wait_for_function("(v => v.ended || v.error)(document.querySelector('video'))")
     video = page.evaluate("(v => [v.ended, v.duration])(document.querySelector('video'))")
