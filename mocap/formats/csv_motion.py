@@ -46,7 +46,7 @@ def is_motion_csv(path: Path) -> bool:
 def read_csv(path: Path) -> Points:
     with reading(path, "a table of 3D joints"), open_text(path) as file:
         rows = table_rows(file, "frame")
-        header = {name.strip(): i for i, name in enumerate(next(rows)[1])}
+        header = {name.strip().lower(): i for i, name in enumerate(next(rows)[1])}
         labels = [name[:-2] for name in header if name.endswith("_x")]
         check_limit(path, len(labels), MAX_JOINTS, "joints")
         wanted = [0, 1, *(header[f"{label}_{axis}"] for label in labels for axis in "xyz")]

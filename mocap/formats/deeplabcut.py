@@ -41,7 +41,8 @@ def _columns(header: dict[str, list[str]], where: object) -> tuple[tuple[str, ..
     if "likelihood" not in coords or "z" in coords:
         raise ValueError("it has no columns x, y and likelihood, as 2D predictions have")
     owners = header.get("individuals", [""] * len(parts))
-    places = {key: i for i, key in enumerate(zip(owners, parts, coords, strict=False)) if key[2]}
+    keys = enumerate(zip(owners, parts, coords, strict=False))
+    places = {key: i for i, key in keys if key[2] in _COORDS}
     # "single" holds the scene's unique points, which are nobody's joints.
     people = list(dict.fromkeys(owner for owner, _, _ in places if owner != "single"))
     names = tuple(dict.fromkeys(part for owner, part, _ in places if owner != "single"))

@@ -78,3 +78,28 @@ def pose_body():
 @pytest.fixture(scope="session")
 def walker():
     return _walker
+
+
+@pytest.fixture(scope="session")
+def encode():
+    """Writes RGB images as a video. `turn` is the display rotation, anticlockwise in degrees."""
+    from fractions import Fraction
+
+    import av
+
+    def write(path, images, codec="libx264", fps=30, ticks=None, turn=0, flip=False, **options):
+        images, rate = list(images), Fraction(fps).limit_denominator(1001)
+        with av.open(f"file:{path}", "w", options=options) as container:
+            stream = container.add_stream(codec, rate, options={"g": "10"})
+            stream.height, stream.width = images[0].shape[:2]
+            stream.codec_context.thread_count = 1
+            if turn or flip:
+                stream.set_display_rotation(turn, hflip=flip)
+            for tick, image in zip(ticks or range(len(images)), images, strict=True):
+                frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(image), format="rgb24")
+                frame.pts, frame.time_base = tick, 1 / rate
+                container.mux(stream.encode(frame))
+            container.mux(stream.encode())
+        return path
+
+    return write

@@ -49,7 +49,7 @@ def ask(program, arguments, tmp_path, **environment):
     result = tmp_path / "result.json"
     command = [str(word) for word in (*program, result, *arguments)]
     done = subprocess.run(command, capture_output=True, cwd=tmp_path, env=os.environ | environment)
-    assert result.exists(), (done.stdout + done.stderr).decode(errors="replace")[-3000:]
+    assert done.returncode == 0, (done.stdout + done.stderr).decode(errors="replace")[-3000:]
     return json.loads(result.read_text())
 
 
@@ -79,7 +79,7 @@ def test_blender_puts_the_joints_where_they_are(take, suffix, tmp_path, request)
     script = HERE / "in_blender.py"
     program = [ROOT / ".venv-blender/bin/python", script, "--"]
     if blender := os.environ.get("BLENDER"):
-        program = [blender, "--background", "--factory-startup", "--python", script, "--"]
+        program = [blender, "--background", "--python-exit-code", "1", "--python", script, "--"]
     scenes = ask(program, [motion.fps, *files[suffix]], tmp_path)
     rigs = {name: rig for scene in scenes for name, rig in scene.items()}
     assert set(rigs) == {f"person_{person}" for person in motion.people}

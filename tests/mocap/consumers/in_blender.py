@@ -9,21 +9,23 @@ import bpy
 def armatures(path, fps):
     bpy.ops.wm.read_factory_settings(use_empty=True)
     scene = bpy.context.scene
-    scene.render.fps, scene.render.fps_base = round(fps), round(fps) / fps
     if path.endswith(".bvh"):
-        bpy.ops.import_anim.bvh(filepath=path, frame_start=0, update_scene_fps=True)
-    else:
+        bpy.ops.import_anim.bvh(filepath=path, update_scene_fps=True)
+        start, step = 1, 1.0
+    else:  # glTF counts in seconds, which Blender lays on the scene's own frames
         bpy.ops.import_scene.gltf(filepath=path)
+        start, step = 0, scene.render.fps / fps
     rigs = [thing for thing in scene.objects if thing.type == "ARMATURE"]
-    last = round(max(action.frame_range[1] for action in bpy.data.actions))
+    end = max(action.frame_range[1] for action in bpy.data.actions)
     found = {rig.name: {"bones": {bone.name: [] for bone in rig.pose.bones}} for rig in rigs}
-    for frame in range(last + 1):
-        scene.frame_set(frame)
+    for row in range(round((end - start) / step) + 1):
+        frame = start + row * step
+        scene.frame_set(int(frame), subframe=frame % 1)
         for rig in rigs:
             for bone in rig.pose.bones:
                 found[rig.name]["bones"][bone.name].append(list(rig.matrix_world @ bone.head))
     for rig in rigs:
-        found[rig.name]["fps"] = scene.render.fps / scene.render.fps_base
+        found[rig.name]["fps"] = scene.render.fps / scene.render.fps_base / step
         found[rig.name]["rest"] = {
             b.name: list(rig.matrix_world @ b.head_local) for b in rig.data.bones
         }
