@@ -58,7 +58,7 @@ class Schedule:
         """The factors of signal and of noise at `step`, shaped to multiply `like` [B, ...]."""
         index = torch.as_tensor(step).cpu()
         kept = torch.where(index < 0, 1.0, self.alpha_bar[index])
-        kept = kept.reshape(*index.shape, *[1] * (like.ndim - index.ndim))
+        kept = kept.reshape(index.shape + (1,) * (like.ndim - index.ndim))
         dtype = torch.promote_types(like.dtype, torch.float32)
         return kept.sqrt().to(like.device, dtype), (1 - kept).sqrt().to(like.device, dtype)
 

@@ -157,7 +157,7 @@ def heading(positions: Tensor) -> Tensor:
 
 def turn(vectors: Tensor, angle: Tensor) -> Tensor:
     """Vectors [..., 3] turned about Z; `angle` has their leading axes, or the first of them."""
-    angle = angle.reshape(*angle.shape, *[1] * (vectors.ndim - 1 - angle.ndim))
+    angle = angle.reshape(angle.shape + (1,) * (vectors.ndim - 1 - angle.ndim))
     cos, sin = angle.cos(), angle.sin()
     x, y, z = vectors.unbind(dim=-1)
     return torch.stack([cos * x - sin * y, sin * x + cos * y, z], dim=-1)

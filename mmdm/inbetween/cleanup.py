@@ -12,6 +12,7 @@ from mmdm.inbetween.features import FIRST_AFTER, GAP, LAST_BEFORE, progress
 
 _GRIP = 60.0  # cost of a planted foot's step, where moving the foot from its place costs 1
 _SMOOTH = 15.0  # cost of accelerating that move
+_SEAM = 300.0  # cost of that move in the frame next to a seam, where speed must not jump
 _SURE = (0.35, 0.75)  # the predicted contacts at which the grip begins and is full
 _REACHES = 3
 
@@ -41,7 +42,9 @@ def _planting(positions: Tensor, contacts: Tensor) -> Tensor:
     free = torch.eye(positions.shape[1], dtype=positions.dtype)[:, GAP]
     first, second = free.diff(dim=0), free.diff(n=2, dim=0)
     holding = first.T @ (grip.sum(dim=2).mT[..., None] * first)
-    system = free.T @ free + _SMOOTH * second.T @ second + holding
+    inside = torch.arange(1.0, free.shape[1] + 1)
+    staying = torch.diag(1 + _SEAM / inside**4 + _SEAM / inside.flip(0) ** 4)
+    system = staying + _SMOOTH * second.T @ second + holding
     return -torch.linalg.solve(system, first.T @ sliding).transpose(1, 2)
 
 
