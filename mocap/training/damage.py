@@ -12,6 +12,7 @@ from mmdm.prior.evidence import MIN_NOISE, Evidence, jitter
 from mocap.completion.masking import masking_weight
 from mocap.completion.settings import MaskSettings
 from mocap.simulation.faults import Faults, draw_faults
+from mocap.triangulation.stage import ERROR_SCALE
 
 _OUTLIER_SIGMAS = 4.0
 _FEET = body.indices("heel", "big_toe")
@@ -95,9 +96,10 @@ def _through_cameras(
     _intersect(
         clean, cameras, offsets, confidence, noise, positions, precision, directions, summary
     )
-    total, residual, camera = summary[..., 0], summary[..., 1], summary[..., 2].astype(int)
+    total, expected, camera = summary[..., 0], summary[..., 1], summary[..., 2].astype(int)
     missing = np.isnan(positions[..., 0])
-    weight = masking_weight(total, np.where(missing, 1, 1 - np.exp(-residual / 4)), MaskSettings())
+    sigma = np.where(missing, 1, 1 - np.exp(-expected / ERROR_SCALE))
+    weight = masking_weight(total, sigma, MaskSettings())
     evidence = Evidence.of_points(positions, precision, weight > MaskSettings().threshold)
     if rng.random() < 0.93:
         ray_noise = 0.8 * noise / reach[camera] / np.where(missing & (total > 0), total, np.nan)
@@ -118,8 +120,8 @@ def _sight(point: np.ndarray, camera: np.ndarray, offset: np.ndarray, out: np.nd
 @njit(cache=True, error_model="numpy")
 def _nearest(
     cameras: np.ndarray, rays: np.ndarray, weights: np.ndarray, x: np.ndarray, p: np.ndarray
-) -> None:
-    """The point `x` nearest to weighted rays, and its precision `p`, by Cramer's rule."""
+) -> float:
+    """The point `x` nearest to weighted rays, and its precision `p`. Returns its total variance."""
     p[:] = 0
     x[:] = 0
     for v in range(len(cameras)):
@@ -129,7 +131,7 @@ def _nearest(
                 p[a, b] += term
                 x[a] += term * cameras[v, b]
     right = (x[0], x[1], x[2])
-    determinant = 0.0
+    determinant = minors = 0.0
     for a in range(3):
         i, k = (a + 1) % 3, (a + 2) % 3
         x[a] = determinant = 0.0
@@ -138,7 +140,9 @@ def _nearest(
             cofactor = p[i, m] * p[k, n] - p[i, n] * p[k, m]
             x[a] += cofactor * right[b]
             determinant += cofactor * p[a, b]
+            minors += cofactor * (a == b)
         x[a] /= determinant
+    return minors / determinant
 
 
 @njit(cache=True, error_model="numpy")
@@ -155,7 +159,7 @@ def _intersect(
 ) -> None:
     """A stand-in for the triangulation stage that skips lenses and pixels, for speed.
 
-    `summary` [T, J, 3] gets the summed confidence, the worst residual in sigmas, the best camera.
+    `summary` [T, J, 3] gets the summed confidence, the expected error in metres, the best camera.
     """
     rays, weights = np.zeros((len(cameras), 3)), np.zeros(len(cameras))
     for t in range(clean.shape[0]):
@@ -167,7 +171,7 @@ def _intersect(
                     _sight(clean[t, j], cameras[v], offsets[t, v, j], rays[v])
                     used += 1
             while used >= 2:
-                _nearest(cameras, rays, weights, x, precision[t, j])
+                variance = _nearest(cameras, rays, weights, x, precision[t, j])
                 worst, largest = 0, -1.0
                 for v in range(len(cameras)):
                     along, square = 0.0, 0.0
@@ -176,8 +180,13 @@ def _intersect(
                         square += (x[c] - cameras[v, c]) ** 2
                     if weights[v] > 0 and square - along**2 > largest:
                         worst, largest = v, square - along**2
-                summary[t, j, 1] = np.sqrt(max(largest, 0.0) * weights[worst])
-                if summary[t, j, 1] < _OUTLIER_SIGMAS:
+                squares = largest * weights[worst]
+                if squares < _OUTLIER_SIGMAS**2:
+                    doubt = (4 + 1.5 * squares) / (1 + 2 * used)  # views that disagree count less
+                    summary[t, j, 1] = np.sqrt(variance * doubt)
+                    for a in range(3):
+                        for b in range(3):
+                            precision[t, j, a, b] /= doubt
                     break
                 weights[worst], used = 0.0, used - 1
                 x[:] = np.nan
