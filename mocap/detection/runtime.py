@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
 import os
 import sys
 import threading
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -13,8 +17,12 @@ from typing import Any
 import numpy as np
 
 from mocap.errors import MocapError
+from mocap.fetching import cache_folder
+from mocap.store.atomic import atomic_path
+from mocap.store.digests import file_digest
 
 _CONVERTER = "openvino.tools.ovc"
+_OPTIONS = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
 
 
 def usable_cores() -> int:
@@ -47,23 +55,21 @@ class Network:
         *,
         mean: Sequence[float] = (0.0, 0.0, 0.0),
         std: Sequence[float] = (1.0, 1.0, 1.0),
-        edit: Callable[[Any], Any] | None = None,
+        outputs: Sequence[str] = (),
     ) -> None:
-        ov = import_openvino()
-        if not path.is_file():
-            raise MocapError(f"{path} does not exist. Give the model's file.")
-        core, cores = ov.Core(), usable_cores()
-        options = {"NUM_STREAMS": cores, "INFERENCE_NUM_THREADS": cores}
-        precise = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
+        """`outputs` names those that are wanted; the parts that only serve others are dropped."""
+        core, cores = import_openvino().Core(), usable_cores()
+        options = {"NUM_STREAMS": cores, "INFERENCE_NUM_THREADS": cores, **_OPTIONS}
         try:
-            model = core.read_model(path)
-            model, self.size = _take_images(ov, edit(model) if edit else model, mean, std)
-            self._compiled = core.compile_model(model, "CPU", options | precise)
+            blob = _compiled(core, path, list(mean), list(std), list(outputs))
+            self._compiled = core.import_model(io.BytesIO(blob), "CPU", options)
         except RuntimeError as error:
             raise MocapError(
                 f"{path} is not a network for images of one fixed size that OpenVINO can run "
                 f"({str(error).strip().splitlines()[-1]}). Give an ONNX file from MMDeploy."
             ) from error
+        _, height, width, _ = self._compiled.input().shape
+        self.size: tuple[int, int] = (width, height)
         self._width = cores
         self._local = threading.local()
 
@@ -84,19 +90,38 @@ class Network:
         return results
 
 
-def _take_images(
-    ov: ModuleType, model: Any, mean: Sequence[float], std: Sequence[float]
-) -> tuple[Any, tuple[int, int]]:
-    """The model with normalisation built in, and its input's width and height."""
+def _compiled(
+    core: Any, path: Path, mean: list[float], std: list[float], outputs: list[str]
+) -> bytes:
+    """The network compiled for this processor. That takes seconds, so it is cached."""
+    ov = import_openvino()
+    chip = [core.get_property("CPU", p) for p in ("FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES")]
+    recipe = repr([file_digest(path), mean, std, outputs, _OPTIONS, chip, ov.get_version()])
+    cached = cache_folder() / "compiled" / hashlib.sha256(recipe.encode()).hexdigest()
+    with suppress(OSError):
+        checksum, _, blob = cached.read_bytes().partition(b"\n")
+        if checksum == b"%d" % zlib.crc32(blob):
+            return blob
+    model = core.read_model(path)
+    if outputs:
+        results = [model.get_results()[model.get_result_index(model.output(n))] for n in outputs]
+        model = ov.Model(results, model.get_parameters())
+    model = _take_images(ov, model, mean, std)
+    blob = core.compile_model(model, "CPU", _OPTIONS).export_model().getvalue()
+    with suppress(MocapError), atomic_path(cached) as partial:  # a cache may be read-only
+        partial.write_bytes(b"%d\n" % zlib.crc32(blob) + blob)
+    return blob
+
+
+def _take_images(ov: ModuleType, model: Any, mean: list[float], std: list[float]) -> Any:
+    """The model for one uint8 image [height, width, 3], with normalisation built in."""
     shape = model.input().get_partial_shape()
     if len(shape) != 4:
         raise RuntimeError(f"its input has the shape {shape}")
     sides = [shape[axis].get_length() for axis in (1, 2, 3)]
-    planar = sides[0] == 3
-    height, width = sides[1:] if planar else sides[:2]
     model.reshape([1, *sides])
     steps = ov.preprocess.PrePostProcessor(model)
     steps.input().tensor().set_element_type(ov.Type.u8).set_layout(ov.Layout("NHWC"))
-    steps.input().model().set_layout(ov.Layout("NCHW" if planar else "NHWC"))
-    steps.input().preprocess().convert_element_type(ov.Type.f32).mean(list(mean)).scale(list(std))
-    return steps.build(), (width, height)
+    steps.input().model().set_layout(ov.Layout("NCHW" if sides[0] == 3 else "NHWC"))
+    steps.input().preprocess().convert_element_type(ov.Type.f32).mean(mean).scale(std)
+    return steps.build()

@@ -61,7 +61,7 @@ class Yolox:
 def letterbox(image: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, float]:
     """The RGB image as BGR in the top left of a canvas of this width and height, and its scale."""
     scale = min(size[0] / image.shape[1], size[1] / image.shape[0])
-    height, width = (max(1, int(side * scale)) for side in image.shape[:2])
+    height, width = (max(1, int(side * scale + 0.5)) for side in image.shape[:2])
     canvas = np.full((size[1], size[0], 3), _PADDING, np.uint8)
     canvas[:height, :width] = cv2.resize(image, (width, height))[..., ::-1]
     return canvas, scale

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import cv2
 import numpy as np
 
 from mocap.detection.blazepose.pose import LANDMARKS, Body, Pose
 from mocap.detection.blazepose.silhouettes import paint_out
-from mocap.detection.runtime import Network, import_openvino
+from mocap.detection.runtime import Network
 from mocap.fetching import Bundle, Member, fetch
 
 WEIGHTS = Bundle(
@@ -33,6 +32,7 @@ WEIGHTS = Bundle(
 
 Aim = tuple[Body, Sequence[Body]]  # whom to crop, and whom to paint out of that crop
 
+_HEADS = ("Identity", "Identity_3")  # landmarks, heatmaps; not the mask, the 3D pose or the score
 _NEXT_REGION = (33, 34)
 
 _TILE, _CROP, _HEATMAP = 224, 256, 64  # pixels a side
@@ -50,7 +50,7 @@ class BlazeNetworks:
         folder = fetch(WEIGHTS)
         proposer, landmarks = (folder / member.name for member in WEIGHTS.members)
         self._proposer = Network(proposer, mean=[127.5] * 3, std=[127.5] * 3)
-        self._landmarks = Network(landmarks, std=[255.0] * 3, edit=_without_unused_heads)
+        self._landmarks = Network(landmarks, std=[255.0] * 3, outputs=_HEADS)
         self._anchors = _anchors()
 
     def propose(
@@ -75,13 +75,6 @@ class BlazeNetworks:
                 paint_out(crop, cv2.invertAffineTransform(frame), body, others)
         size, outputs = image.shape[1::-1], self._landmarks(crops)
         return [_pose(size, frame, *out) for frame, out in zip(frames, outputs, strict=True)]
-
-
-def _without_unused_heads(model: Any) -> Any:
-    """Landmarks and heatmaps stay; segmentation, 3D landmarks and the person score go."""
-    kept = [model.output(name).get_node() for name in ("Identity", "Identity_3")]
-    results = [result for result in model.get_results() if result in kept]
-    return import_openvino().Model(results, model.get_parameters())
 
 
 def _anchors() -> np.ndarray:
