@@ -7,7 +7,9 @@ import numpy as np
 
 def cross_matrix(vector: np.ndarray) -> np.ndarray:
     """[..., 3] to [..., 3, 3], such that cross_matrix(a) @ b = a x b."""
-    return np.cross(np.eye(3), np.asarray(vector, float)[..., None, :])
+    matrix = np.zeros((*np.shape(vector), 3))
+    matrix[..., [2, 0, 1], [1, 2, 0]] = vector
+    return matrix - np.swapaxes(matrix, -1, -2)
 
 
 def from_vector(vector: np.ndarray) -> np.ndarray:

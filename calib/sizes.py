@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,14 @@ Size = tuple[int, int]  # width, height in pixels
 _MACROBLOCK = 16
 _ROUNDING = 1.5  # pixels: scalers round sizes to even numbers
 _OFF_CENTRE = 0.15  # of the picture; real principal points are nearer its middle
+
+
+def parse_size(text: str) -> Size:
+    """Two whole numbers above 0 from "1920x1080"."""
+    found = re.fullmatch(r"\s*([1-9]\d{0,5})\s*[x\u00d7*,]\s*([1-9]\d{0,5})\s*", text.lower())
+    if not found:
+        raise CalibrationError(f"{text!r} is not two numbers with an x between, such as 7x5.")
+    return int(found[1]), int(found[2])
 
 
 def fit_size(camera: Camera, size: Size | None, source: str) -> tuple[Camera, str | None]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import cv2
 import numpy as np
 
 from calib.errors import CalibrationError
+from calib.sizes import parse_size
 from calib.text import read_text
 from calib.units import parse_length
 
@@ -85,12 +85,26 @@ class Board:
         return cv2.aruco.getPredefinedDictionary(getattr(cv2.aruco, name))
 
 
-def parse_grid(text: str) -> tuple[int, int]:
-    """Two whole numbers from "7x5"."""
-    found = re.fullmatch(r"\s*(\d{1,6})\s*[x\u00d7*,]\s*(\d{1,6})\s*", text.lower())
-    if not found:
-        raise CalibrationError(f"{text!r} is not two numbers with an x between, such as 7x5.")
-    return int(found[1]), int(found[2])
+def choose_board(
+    description: Path | None,
+    checkerboard: str | None,
+    charuco: str | None,
+    square: str | None,
+    dictionary: str | None,
+) -> Board:
+    """The board of a file, or of "7x4" inner corners or squares. `square` overrules a file's."""
+    if sum(map(bool, (description, checkerboard, charuco))) != 1:
+        raise CalibrationError("Give just one of --board, --checkerboard and --charuco.")
+    if description:
+        board = read_board(description)
+        board = replace(board, dictionary=dictionary or board.dictionary)
+        return replace(board, square=parse_length(square)) if square else board
+    if not square:
+        raise CalibrationError("Give the side of one of the board's squares, as in --square 60mm.")
+    columns, rows = parse_size(checkerboard or charuco or "")
+    if checkerboard:
+        return Board(columns + 1, rows + 1, parse_length(square), None)
+    return Board(columns, rows, parse_length(square), dictionary or Board.dictionary)
 
 
 def read_board(path: Path) -> Board:

@@ -89,10 +89,11 @@ class CornerFinder:
         known = np.isfinite(corners[:, 0])
         points = corners[known].astype(np.float32)
         apart = np.linalg.norm(points[:, None] - points, axis=-1)
-        half = int(np.clip(round(reach * apart[apart > 0].min(initial=1e3)), 3, 11))
+        window = max(3, round(reach * apart[apart > 0].min(initial=1e3)))
         stop = (cv2.TERM_CRITERIA_COUNT + cv2.TERM_CRITERIA_EPS, 40, 0.005)
-        points = points.clip(0, np.array(grey.shape[::-1], np.float32) - 1)
+        points = np.ascontiguousarray(points.clip(0, np.array(grey.shape[::-1], np.float32) - 1))
+        for half in sorted({min(window, 40), min(window, 11)}, reverse=True):
+            points = cv2.cornerSubPix(grey, points, (half, half), (-1, -1), stop)
         result = corners.astype(float)
-        points = cv2.cornerSubPix(grey, np.ascontiguousarray(points), (half, half), (-1, -1), stop)
         result[known] = points.reshape(-1, 2)
         return result

@@ -14,6 +14,7 @@ CORNER_NOISE = 0.5  # pixels
 LEAST_PICTURES = 3
 _FIRST_FOCALS = (0.45, 0.9, 2.0)  # of the picture's long side
 _WORST_FOCAL_SIGMA = 0.1
+_OUTLIER = 6.0  # times the camera's median error
 
 
 def lens_prior(camera: Camera) -> LensPrior:
@@ -61,4 +62,12 @@ def _fit(camera: Camera, board: Board, corners: np.ndarray, steps: int) -> Adjus
         np.array([pose.translation for pose in poses.values()]),
     )
     seen = Observations(corners[list(poses)][:, :, None], CORNER_NOISE)
-    return adjust([lens_prior(camera)], [at_origin(camera)], bodies, seen, steps)
+    fit = adjust([lens_prior(camera)], [at_origin(camera)], bodies, seen, steps)
+    seen.pixels[outliers(fit.errors)] = np.nan
+    return adjust([lens_prior(camera)], fit.cameras, fit.bodies, seen, 3)
+
+
+def outliers(errors: np.ndarray) -> np.ndarray:
+    """bool [N, M, V]: single corners found in the wrong place. A wrong picture is not excused."""
+    wrong = errors > _OUTLIER * np.maximum(np.nanmedian(errors, axis=(0, 1)), CORNER_NOISE)
+    return wrong & (wrong.sum(1, keepdims=True) <= (~np.isnan(errors)).sum(1, keepdims=True) / 4)

@@ -8,14 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.boards.board import Board
-from calib.boards.lenses import CORNER_NOISE, fit_lens, lens_prior
+from calib.boards.lenses import CORNER_NOISE, fit_lens, lens_prior, outliers
 from calib.boards.placing import locate, place
 from calib.bundle import Adjusted, Bodies, LensPrior, Observations, adjust
 from calib.camera import Camera, Rig
 from calib.errors import CalibrationError
 from calib.quality import Calibration, Quality, coverage
 
-_OUTLIER = 6.0  # times the camera's median error
 _GOOD_ERROR = 0.001  # of the picture's long side, as is the next
 _WORST_ERROR = 0.005
 
@@ -71,19 +70,10 @@ def calibrate_rig(
         bodies = Bodies(bodies.shape, bodies.rotations[used], bodies.origins[used])
         fit = adjust(priors, cameras, bodies, Observations(corners, CORNER_NOISE))
         cameras = list(fit.cameras)
-        corners[_outliers(fit.errors, corners)] = np.nan
+        corners[outliers(fit.errors)] = np.nan
     quality = tuple(_quality(film, fit, v) for v, film in enumerate(films))
     notes = _judge(films, quality, together=True)
     return Calibration(_world(fit, floor), quality, notes)
-
-
-def _outliers(errors: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """[N, M, V] single corners that were found in the wrong place."""
-    limit = _OUTLIER * np.maximum(np.nanmedian(errors, axis=(0, 1)), CORNER_NOISE)
-    wrong = errors > limit
-    return wrong & (
-        wrong.sum(1, keepdims=True) <= np.isfinite(corners[..., 0]).sum(1, keepdims=True) / 4
-    )
 
 
 def _quality(film: Filmed, fit: Adjusted, v: int) -> Quality:

@@ -73,9 +73,7 @@ def write_rig(
     rig: Rig, path: str | Path, format: str = "toml", about: Mapping[str, Any] | None = None
 ) -> list[Path]:
     """Write Pose2Sim/Anipose "toml", or "easymocap" into a folder. Returns the files written."""
-    if format.lower() not in _WRITERS:
-        raise CalibrationError(f"Cannot write {format!r}. Choose from {', '.join(_WRITERS)}.")
-    files = _WRITERS[format.lower()](rig, Path(path), about or {})
+    files = render_rig(rig, Path(path), format, about or {})
     drafts = {file: file.with_name(f".{file.name}.{os.getpid()}.tmp") for file in files}
     try:
         for file, draft in drafts.items():
@@ -90,6 +88,13 @@ def write_rig(
             f"Cannot write {path}: {error.strerror}. Choose another place."
         ) from None
     return list(files)
+
+
+def render_rig(rig: Rig, path: Path, format: str, about: Mapping[str, Any]) -> dict[Path, str]:
+    """The text of each file that `write_rig` would write."""
+    if format.lower() not in _WRITERS:
+        raise CalibrationError(f"Cannot write {format!r}. Choose from {', '.join(_WRITERS)}.")
+    return _WRITERS[format.lower()](rig, path, about)
 
 
 def is_placed(rig: Rig) -> bool:

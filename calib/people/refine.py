@@ -12,6 +12,7 @@ from calib.bundle import Adjusted, Bodies, LensPrior, Observations, adjust
 from calib.camera import Camera
 from calib.people.crowd import Crowd, Groups, triangulate
 
+SEARCH_POINTS = 700
 _CELL = 0.1  # of a person's size: a joint that stays within this repeats its detector's error
 _LEAST_NOISE = 0.001  # of a person's size
 _LEAST_POINTS = 20
@@ -36,42 +37,51 @@ def refine(
     cameras: Mapping[int, Camera],
     groups: Groups,
     steps: int,
+    points: int = SEARCH_POINTS,
 ) -> Solution | None:
-    """None if these cameras and groups give too few points."""
-    used = list(cameras)
-    pixels = crowd.of(groups, crowd.pixels)
-    bodies = triangulate(cameras, pixels)
+    """Adjust on at most so many points. None if these cameras and groups give too few."""
+    pixels, sizes = crowd.of(groups, crowd.pixels), crowd.of(groups, crowd.sizes)
+    bodies, used = triangulate(cameras, pixels), list(cameras)
     known = np.isfinite(bodies[..., 0])
     if known.sum() < _LEAST_POINTS:
         return None
-    seen = pixels.transpose(0, 2, 1, 3)[known][:, used]  # [K, V, 2]
-    sizes = crowd.of(groups, crowd.sizes)[np.nonzero(known)[0]][:, used]
-    first = np.stack([camera.project(bodies[known]) for camera in cameras.values()], 1)
-    noise = _noise(np.linalg.norm(first - seen, axis=-1) / sizes)
-    weights = _novelty(bodies, known)
-    fit = adjust(
-        [priors[v] for v in used],
-        list(cameras.values()),
-        Bodies.of_points(bodies[known]),
-        Observations(seen[:, None], noise * sizes[:, None], weights[:, None, None]),
-        steps,
+    noise = _noise(_errors(cameras, bodies, pixels) / sizes[..., None])
+    novelty = _novelty(bodies, known)
+    chosen, weights = _thinned(novelty, points)
+    n, j = np.argwhere(known)[chosen].T
+    seen = Observations(
+        pixels[n, :, j][:, None, used], noise * sizes[n][:, None, used], weights[:, None, None]
     )
-    bodies[known] = fit.bodies.origins
-    errors = np.full((*known.shape, pixels.shape[1]), np.nan)
-    errors[(*(index[:, None] for index in np.nonzero(known)), np.array(used))] = fit.errors[:, 0]
-    return Solution(
-        cameras=dict(zip(used, fit.cameras, strict=True)),
-        groups=groups,
-        bodies=bodies,
-        errors=errors.transpose(0, 2, 1),
-        noise=_noise(fit.errors[:, 0] / sizes),
-        places=float(weights.sum() / known.any(0).sum()),
-        fit=fit,
-    )
+    start = Bodies.of_points(bodies[n, j])
+    fit = adjust([priors[v] for v in used], list(cameras.values()), start, seen, steps)
+    cameras = dict(zip(used, fit.cameras, strict=True))
+    bodies = triangulate(cameras, pixels)
+    if np.isfinite(bodies[..., 0]).sum() < _LEAST_POINTS:
+        return None
+    errors = _errors(cameras, bodies, pixels)
+    places = float(novelty.sum() / known.any(0).sum())
+    return Solution(cameras, groups, bodies, errors, _noise(errors / sizes[..., None]), places, fit)
+
+
+def _errors(cameras: Mapping[int, Camera], bodies: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    errors = np.full(pixels.shape[:-1], np.nan)
+    for v, camera in cameras.items():
+        errors[:, v] = np.linalg.norm(camera.project(bodies) - pixels[:, v], axis=-1)
+    return errors
+
+
+def _thinned(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` indices, drawn in proportion to the weights, and weights of the same sum."""
+    if len(weights) <= count:
+        return np.arange(len(weights)), weights
+    step = weights.sum() / count
+    drawn = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) * step)
+    chosen, times = np.unique(drawn, return_counts=True)
+    return chosen, times * step
 
 
 def _noise(errors: np.ndarray) -> float:
-    """From errors [K, V] that are small by the three numbers which each point absorbs."""
+    """From errors [N, V, J] that are small by the three numbers which each point absorbs."""
     views = np.maximum((~np.isnan(errors)).sum(1, keepdims=True), 2)
     typical = arrays.median((errors / np.sqrt(1 - 1.5 / views)).ravel())
     return float(np.clip(typical / 1.1, _LEAST_NOISE, 1))

@@ -16,10 +16,10 @@ from calib.bundle import LensPrior
 from calib.errors import CalibrationError
 from calib.people import starts
 from calib.people.crowd import Crowd, Groups, group
-from calib.people.refine import Solution, refine
+from calib.people.refine import SEARCH_POINTS, Solution, refine
 
 _SEARCH_INSTANTS = 50
-_PAIRS_TRIED = 8
+_PAIRS_TRIED = 6
 _STARTS = 3
 _LOOSE, _TIGHT = 0.08, 0.03  # limits on a detection's median error, as a share of its size
 
@@ -38,10 +38,12 @@ def solve(
     for done, start in enumerate(_first_pairs(few, priors, rng)[:_STARTS]):
         report(done + 1, _STARTS + 2)
         grown.append(_grow(few, priors, start, rng))
+        if _convincing(few, grown[-1]):
+            break
     best: Solution | None = max(grown, key=lambda s: _explained(few, s), default=None)
     report(_STARTS + 1, _STARTS + 2)
-    for steps in (10, 40):
-        best = best and _regrouped(crowd, priors, best, steps)
+    for steps, points in ((10, 1500), (40, 5000)):
+        best = best and _regrouped(crowd, priors, best, steps, points)
     if best is None:
         raise CalibrationError(
             "No two cameras agree on where the people are. They must see the same people at the "
@@ -103,17 +105,28 @@ def _grow(
 
 
 def _regrouped(
-    crowd: Crowd, priors: Sequence[LensPrior], solution: Solution, steps: int
+    crowd: Crowd,
+    priors: Sequence[LensPrior],
+    solution: Solution,
+    steps: int,
+    points: int = SEARCH_POINTS,
 ) -> Solution | None:
     limit = float(np.clip(4 * solution.noise, _TIGHT, _LOOSE))
     cameras = dict(sorted(solution.cameras.items()))
-    return refine(crowd, priors, cameras, group(crowd, cameras, limit), steps)
+    return refine(crowd, priors, cameras, group(crowd, cameras, limit), steps, points)
 
 
 def _explained(crowd: Crowd, solution: Solution) -> float:
     """A soft count of the keypoints that the solution accounts for."""
     shares = solution.errors / crowd.of(solution.groups, crowd.sizes)[..., None]
     return float(np.nansum(1 / (1 + (shares / (_TIGHT / 2)) ** 2)))
+
+
+def _convincing(crowd: Crowd, solution: Solution) -> bool:
+    """Three cameras or more agree closely on most of every camera's people."""
+    groups = solution.groups[solution.groups.views >= 3]
+    matched = (groups.members >= 0).sum(0) / np.maximum(crowd.present.sum((0, 2)), 1)
+    return bool(matched.min() > 0.7 and solution.noise < _TIGHT / 2)
 
 
 def parallax(solution: Solution, a: int, b: int) -> float:

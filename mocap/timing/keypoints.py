@@ -24,7 +24,7 @@ _PEAK_SECONDS = 0.3
 _FINE_SECONDS, _CHANGE_SECONDS = 0.2, 0.2
 _SAMPLES, _STROKES = 80, 12
 _CLEAR_GAIN = 0.06  # a sample's mean gain at a true offset is larger than this
-_WHOLE_FRAME = 0.15  # nearer than this to a whole frame, an offset is taken as whole
+_WHOLE_FRAME = 0.2  # nearer than this to a whole frame, an offset is taken as whole
 
 
 def keypoint_links(

@@ -32,11 +32,23 @@ class SyncResult:
     offsets: dict[str, float]  # seconds added to a camera's own times to get the first camera's
     certainty: dict[str, float] = field(default_factory=dict)  # 0 to 1; trusted from `SURE` on
     methods: dict[str, str] = field(default_factory=dict)  # reference, sound, keypoints or none
-    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # warnings
+    fps: float | None = None  # of the first camera
 
     @property
     def sure(self) -> bool:
         return all(value >= SURE for value in self.certainty.values())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was found, and the warnings."""
+        told = [
+            f"{name} {self.offsets[name]:+.3f} s ({method}, certainty {self.certainty[name]:.2f})"
+            for name, method in self.methods.items()
+            if method in ("sound", "keypoints")
+        ]
+        found = f"Offsets from {next(iter(self.offsets), '')}: {', '.join(told)}."
+        return (found, *self.doubts) if told else self.doubts
 
 
 def find_offsets(
@@ -50,27 +62,41 @@ def find_offsets(
 
     The keypoints are searched for offsets of up to `reach` seconds. `rig` may be as it was read.
     """
-    if not 0 < reach <= MAX_REACH:
-        raise MocapError(f"--max-offset is {reach:g}. Give seconds above 0, up to {MAX_REACH:g}.")
+    check_reach(reach)
     names = [view.name for view in detections.views]
     links = sound_links([view.path for view in detections.views])
-    if len(names) > 1 and not _result(names, links).sure:
+    if len(names) > 1 and not _result(names, links, detections.fps).sure:
         from mocap.timing.keypoints import keypoint_links
 
         rig = rig and pair_rig(rig, {view.name: view.size for view in detections.views})[0]
         links += keypoint_links(detections, rig, reach, progress)
-    return _result(names, links)
+    return _result(names, links, detections.fps)
+
+
+def check_reach(reach: float) -> None:
+    if not 0 < reach <= MAX_REACH:
+        raise MocapError(f"--max-offset is {reach:g}. Give seconds above 0, up to {MAX_REACH:g}.")
 
 
 def offsets_by_sound(sources: dict[str, Path]) -> SyncResult:
     """From the videos alone."""
-    return _result(list(sources), sound_links(list(sources.values())))
+    from mocap.video.reading import probe
+
+    fps = probe(next(iter(sources.values()))).fps
+    return _result(list(sources), sound_links(list(sources.values())), fps)
 
 
-def resolve_offsets(value: str, detections: Detections, rig: Rig | None = None) -> SyncResult:
+def resolve_offsets(
+    value: str,
+    detections: Detections,
+    rig: Rig | None = None,
+    *,
+    reach: float = DEFAULT_REACH,
+    progress: Progress | None = None,
+) -> SyncResult:
     """What --sync asks for: auto, off, "cam2=0.5,cam3=-1", or a file from `mocap sync`."""
     if value.lower() == "auto":
-        return find_offsets(detections, rig)
+        return find_offsets(detections, rig, reach=reach, progress=progress)
     return given_offsets(value, [view.name for view in detections.views])
 
 
@@ -88,23 +114,17 @@ def given_offsets(value: str, names: Sequence[str]) -> SyncResult:
 
 
 def write_offsets(result: SyncResult, path: Path) -> None:
-    values = {"offsets": result.offsets, "certainty": result.certainty, "methods": result.methods}
+    values = {key: getattr(result, key) for key in ("offsets", "certainty", "methods", "fps")}
     with atomic_path(path) as partial:
         partial.write_text(json.dumps(values, indent=2) + "\n")
 
 
-def _result(names: Sequence[str], links: Sequence[Link]) -> SyncResult:
+def _result(names: Sequence[str], links: Sequence[Link], fps: float | None) -> SyncResult:
     """A camera whose offset is in doubt is left as it is: a guess may well be worse."""
     reached = chain(links)
     found = {name: reached.get(v, Link(0, v, 0.0, 0.0, "none")) for v, name in enumerate(names)}
     sure = {name: link for name, link in found.items() if link.certainty >= SURE}
     notes = []
-    if told := [
-        f"{name} {link.seconds:+.3f} s ({link.method}, certainty {link.certainty:.2f})"
-        for name, link in sure.items()
-        if link.b
-    ]:
-        notes.append(f"Offsets from {names[0]}: {', '.join(told)}.")
     if doubted := [
         name
         + (
@@ -124,7 +144,8 @@ def _result(names: Sequence[str], links: Sequence[Link]) -> SyncResult:
         },
         certainty={name: round(link.certainty, 3) for name, link in found.items()},
         methods={name: sure[name].method if name in sure else "none" for name in names},
-        notes=tuple(notes),
+        doubts=tuple(notes),
+        fps=fps,
     )
 
 

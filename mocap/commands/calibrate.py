@@ -1,0 +1,274 @@
+"""`mocap calibrate`: from people, from a board, or from another tool's file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from mocap.commands import console, options
+from mocap.commands.sync import MaxOffset, TakeInput, keep_offsets, show_offsets, take_detections
+from mocap.errors import MocapError
+
+if TYPE_CHECKING:
+    from calib.boards.board import Board
+    from calib.quality import Calibration
+
+app = typer.Typer(
+    help="Find where the cameras stand: from people, from a board, or from another tool's file.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+Footage = Annotated[
+    Path, Argument(metavar="FOLDER", help="A video, or a folder of photos, for each camera.")
+]
+Intrinsics = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Take the lenses from this calibration. Default: estimate them."),
+]
+Description = Annotated[
+    Path | None,
+    Option("--board", metavar="FILE", help="Default: the board.toml or charuco.toml nearby."),
+]
+Checkerboard = Annotated[
+    str | None, Option(metavar="7x4", help="A checkerboard with so many inner corners.")
+]
+Charuco = Annotated[
+    str | None, Option(metavar="7x5", help="A ChArUco board with so many squares across and down.")
+]
+Square = Annotated[str | None, Option(metavar="LENGTH", help="A square's side, such as 60mm.")]
+Dictionary = Annotated[
+    str | None, Option(metavar="NAME", help="The ChArUco markers. Default: DICT_4X4_250.")
+]
+Fisheye = Annotated[bool, Option("--fisheye", help="The lenses are wider than about 120 degrees.")]
+Offsets = Annotated[
+    str,
+    Option("--sync", metavar="auto|off", help="The time offsets; also cam2=0.5 or a sync.json."),
+]
+
+
+@app.command()
+def people(
+    path: TakeInput = None,
+    height: Annotated[
+        str | None, Option(metavar="METRES", help="How tall the people are, on average.")
+    ] = None,
+    intrinsics: Intrinsics = None,
+    size: Annotated[
+        str | None, Option(metavar="WxH", help="The pictures' size, for imported keypoints.")
+    ] = None,
+    sync: Offsets = "auto",
+    max_offset: MaxOffset = 10.0,
+    out: options.Out = options.DEFAULT_OUT,
+    fps: options.Fps = None,
+    cameras: options.Cameras = None,
+    skeleton: options.Skeleton = None,
+    seed: options.Seed = None,
+) -> None:
+    """Calibrate from people who move about. No board is needed."""
+    from calib.formats import read_lenses
+    from calib.sizes import parse_size
+    from calib.units import parse_length
+    from mocap.rigging.from_people import calibrate_people, check_request
+    from mocap.timing.sync import check_reach, resolve_offsets
+    from mocap.timing.timeline import align
+
+    metres = None if height is None else parse_length(height)
+    check_request(None, metres)
+    check_reach(max_offset)
+    lenses = read_lenses(intrinsics) if intrinsics else None
+    pixels = parse_size(size) if size else None
+    with take_detections("calibrate", path, out, cameras, fps=fps, skeleton=skeleton) as (
+        seen,
+        take,
+    ):
+        with console.progress("Finding the time offsets") as advance:
+            found = resolve_offsets(sync, seen, reach=max_offset, progress=advance)
+        if found.methods:
+            show_offsets(found)
+        with console.progress("Calibrating") as advance:
+            aligned = align(seen, found.offsets)
+            result = calibrate_people(
+                aligned, metres, lenses, size=pixels, seed=seed or 0, progress=advance
+            )
+    _finish(result, out, "median px", {"made_from": str(take.input.path)} if take.input else {})
+    if any(found.offsets.values()):
+        keep_offsets("calibrate", found, path, out, fps=fps, skeleton=skeleton, cameras=cameras)
+    source = path or (take.input and take.input.path)
+    console.next_step(["run", str(source)] if source else ["triangulate"], out)
+
+
+@app.command()
+def board(
+    path: Footage,
+    description: Description = None,
+    checkerboard: Checkerboard = None,
+    charuco: Charuco = None,
+    square: Square = None,
+    dictionary: Dictionary = None,
+    intrinsics: Intrinsics = None,
+    fisheye: Fisheye = False,
+    floor: Annotated[
+        bool, Option("--floor", help="The board starts on the floor: that is the origin, Z up.")
+    ] = False,
+    sync: Offsets = "auto",
+    out: options.Out = options.DEFAULT_OUT,
+    cameras: options.Cameras = None,
+) -> None:
+    """Calibrate from a checkerboard or ChArUco board that the cameras film together."""
+    from calib.boards.solve import calibrate_rig
+    from calib.formats import read_lenses
+    from mocap.pipeline.preparing import require_two
+    from mocap.rigging.from_board import film_board
+    from mocap.rigging.prepare import pair_rig
+    from mocap.timing.sync import given_offsets, offsets_by_sound
+    from mocap.video.reading import probe
+
+    sources = _sources(path, cameras)
+    require_two(list(sources))
+    pattern = _board(path, out, description, checkerboard, charuco, square, dictionary)
+    lenses = None
+    if intrinsics:
+        paired, notes = pair_rig(
+            read_lenses(intrinsics), {n: probe(p).size for n, p in sources.items()}
+        )
+        lenses = dict(zip(paired.names, paired.cameras, strict=True))
+        console.notes(notes)
+    found = offsets_by_sound(sources) if sync == "auto" else given_offsets(sync, list(sources))
+    if "sound" in found.methods.values():
+        show_offsets(found)
+    with console.progress("Finding the board") as advance:
+        films, notes = film_board(sources, pattern, found.offsets, progress=advance)
+    console.notes(notes)
+    _finish(calibrate_rig(films, pattern, lenses, fisheye=fisheye, floor=floor), out, "RMS px", {})
+    console.next_step(["run", "VIDEOS"], out)
+
+
+@app.command("intrinsics")
+def lenses_alone(
+    path: Footage,
+    description: Description = None,
+    checkerboard: Checkerboard = None,
+    charuco: Charuco = None,
+    square: Square = None,
+    dictionary: Dictionary = None,
+    fisheye: Fisheye = False,
+    out: options.Out = options.DEFAULT_OUT,
+    cameras: options.Cameras = None,
+) -> None:
+    """Measure the lenses alone, from each camera's own pictures of a board."""
+    from calib.boards.solve import calibrate_lenses
+    from mocap.rigging.from_board import film_board
+
+    sources = _sources(path, cameras)
+    pattern = _board(path, out, description, checkerboard, charuco, square, dictionary)
+    with console.progress("Finding the board") as advance:
+        films, notes = film_board(sources, pattern, None, moments=60, progress=advance)
+    console.notes(notes)
+    file = _finish(calibrate_lenses(films, pattern, fisheye=fisheye), out, "RMS px", {})
+    console.next_step(["calibrate", "people", "VIDEOS", "--intrinsics", str(file)], out)
+
+
+@app.command()
+def convert(
+    path: Annotated[Path, Argument(metavar="FILE", help="A calibration in any known format.")],
+    target: Annotated[
+        Path | None,
+        Argument(metavar="[TARGET]", help="A .toml file, or a folder. Default: in --out."),
+    ] = None,
+    format: Annotated[
+        str | None,
+        Option("--format", metavar="toml|easymocap", help="toml is Pose2Sim's and Anipose's."),
+    ] = None,
+    units: options.Units = None,
+    up: options.Up = None,
+    cameras: options.Cameras = None,
+    out: options.Out = options.DEFAULT_OUT,
+) -> None:
+    """Write a calibration as Pose2Sim/Anipose TOML or EasyMocap YAML, in metres."""
+    from mocap.pipeline.config import load_settings
+    from mocap.rigging.converting import convert_rig
+
+    chosen = load_settings(None, cameras=cameras).take.cameras
+    files, notes = convert_rig(path, target, out, format, units=units, up=up, cameras=chosen)
+    console.notes(notes)
+    console.say(f"Wrote {' and '.join(map(str, files))}", "bold")
+
+
+@app.command("print")
+def printable(
+    paper: Annotated[str, Option(metavar="NAME", help="a4 to a0, letter or tabloid.")] = "a4",
+    charuco: Charuco = None,
+    square: Square = None,
+    dictionary: Dictionary = None,
+    out: options.Out = options.DEFAULT_OUT,
+) -> None:
+    """Write a ChArUco board to print, and its description."""
+    from calib.boards.board import choose_board, describe
+    from calib.boards.printing import board_pdf, filling
+    from mocap.store.atomic import atomic_path
+
+    pattern = choose_board(None, None, charuco or "7x5", square or "1cm", dictionary)
+    pattern = pattern if square else filling(pattern, paper)
+    files = {"board.pdf": board_pdf(pattern, paper), "board.toml": describe(pattern).encode()}
+    for name, content in files.items():
+        with atomic_path(out / name) as partial:
+            partial.write_bytes(content)
+    facts = {"board": pattern, "square": f"{pattern.square * 1000:g} mm: measure it on the print"}
+    console.summary(f"Wrote {out / 'board.pdf'} and {out / 'board.toml'}", facts)
+    console.next_step(["calibrate", "board", "VIDEOS"], out)
+
+
+def _sources(path: Path, cameras: str | None) -> dict[str, Path]:
+    from mocap.pipeline.config import load_settings
+    from mocap.pipeline.inputs import locate_footage
+
+    return locate_footage(path).sources(load_settings(None, cameras=cameras).take.cameras)
+
+
+def _board(path: Path, out: Path, description: Path | None, *flags: str | None) -> Board:
+    from calib.boards.board import DESCRIPTION_NAMES, choose_board
+
+    checkerboard, charuco, square, dictionary = flags
+    if not (description or checkerboard or charuco):
+        nearby = [f / name for f in (path, path / "..", out) for name in DESCRIPTION_NAMES]
+        description = next((file for file in nearby if file.is_file()), None)
+    if not (description or checkerboard or charuco):
+        raise MocapError(
+            f"No board.toml lies in or beside {path}. Describe the board: --charuco 7x5 or "
+            "--checkerboard 7x4, with --square 60mm."
+        )
+    pattern = choose_board(description, checkerboard, charuco, square, dictionary)
+    console.say(f"Looking for a {pattern}; a square is {pattern.square * 1000:g} mm.")
+    return pattern
+
+
+def _finish(result: Calibration, out: Path, error: str, about: dict[str, Any]) -> Path:
+    """Show the quality table and write the file."""
+    from calib.formats.fields import has_pose
+    from calib.formats.finding import OWN_NAME
+    from mocap.rigging.converting import write_keeping
+
+    posed = has_pose(result.rig.cameras[0])
+    rows = [
+        (
+            q.name,
+            q.pictures,
+            f"{q.error:.2f}",
+            f"{camera.focal:.0f}" + (f" +-{q.focal_sigma:.1%}" if q.focal_sigma else " given"),
+            f"{q.coverage:.0%}" if camera.size else "-",
+            f"+-{q.turn_sigma:.2f}" if q.turn_sigma else "-",
+            " ".join(f"{x + 0.0:.2f}" for x in camera.centre.round(2)) if posed else "-",
+        )
+        for q, camera in zip(result.quality, result.rig.cameras, strict=True)
+    ]
+    console.table(("camera", "pictures", error, "focal px", "covered", "aim deg", "place m"), rows)
+    file = out / (OWN_NAME if posed else "intrinsics.toml")
+    mean = sum(q.error for q in result.quality) / len(rows)
+    kept = write_keeping(result.rig, file, "toml", {"adjusted": True, "error": mean, **about})[1]
+    console.notes((*result.notes, *kept))
+    console.say(f"Wrote {file}", "bold")
+    return file

@@ -1,0 +1,145 @@
+"""`mocap sync`: the offsets between the cameras' clocks."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mocap.commands import console, options
+
+if TYPE_CHECKING:
+    from mocap.data import Detections
+    from mocap.pipeline.take import Take
+    from mocap.timing.sync import SyncResult
+
+TakeInput = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[INPUT]", help="A folder of videos or keypoints. Default: the detections in --out."
+    ),
+]
+MaxOffset = Annotated[
+    float,
+    typer.Option(metavar="SECONDS", help="The largest offset to look for in the keypoints."),
+]
+
+
+def sync(
+    path: TakeInput = None,
+    out: options.Out = options.DEFAULT_OUT,
+    calib: options.Calib = None,
+    fps: options.Fps = None,
+    cameras: options.Cameras = None,
+    skeleton: options.Skeleton = None,
+    max_offset: MaxOffset = 10.0,
+    as_json: options.Json = False,
+) -> None:
+    """Find the cameras' time offsets, from sound or else from the keypoints."""
+    from mocap.timing.sync import SYNC_FILE, check_reach
+
+    check_reach(max_offset)
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        found = None if fps else _heard(path, cameras)
+        if found is None or not found.sure:
+            found = _seen(path, out, calib, cameras, max_offset, fps=fps, skeleton=skeleton)
+    keep_offsets("sync", found, path, out, calib=calib, fps=fps, skeleton=skeleton, cameras=cameras)
+    if as_json:
+        typer.echo((out / SYNC_FILE).read_text(), nl=False)
+        return
+    show_offsets(found)
+    console.say(f"Wrote {out / SYNC_FILE}; later commands on this take use it.", "bold")
+    console.next_step(["run", str(path)] if path else ["triangulate"], out)
+
+
+def keep_offsets(
+    command: str, found: SyncResult, path: Path | None, out: Path, **flags: object
+) -> None:
+    """Write the offsets, and remember them and the flags for the take's later commands."""
+    from mocap.pipeline.config import make_request
+    from mocap.pipeline.history import read_history
+    from mocap.pipeline.inputs import locate
+    from mocap.pipeline.locking import locked
+    from mocap.timing.sync import SYNC_FILE, write_offsets
+
+    request = make_request(command, None, {**flags, "sync": str((out / SYNC_FILE).absolute())})
+    with locked(out, lambda note: console.notes([note])):
+        write_offsets(found, out / SYNC_FILE)
+        read_history(out).then(request, locate(path) if path else None).save(out)
+
+
+def show_offsets(found: SyncResult) -> None:
+    rate = found.fps
+    rows = [
+        (
+            name,
+            f"{seconds:+.3f}",
+            f"{seconds * rate:+.1f}" if rate else "-",
+            found.methods[name],
+            f"{found.certainty[name]:.2f}",
+        )
+        for name, seconds in found.offsets.items()
+    ]
+    title = "Offsets to add to each camera's times"
+    console.table(("camera", "seconds", "frames", "from", "certainty"), rows, title)
+    console.notes(found.doubts)
+
+
+def _heard(path: Path | None, cameras: str | None) -> SyncResult | None:
+    """Sound needs no detection, which takes minutes."""
+    from mocap.pipeline import inputs
+    from mocap.pipeline.config import load_settings
+    from mocap.pipeline.preparing import require_two
+    from mocap.timing.sync import offsets_by_sound
+
+    source = None if path is None else inputs.locate(path)
+    if source is None or source.kind != inputs.FOOTAGE:
+        return None
+    sources = source.sources(load_settings(None, cameras=cameras).take.cameras)
+    require_two(list(sources))
+    return offsets_by_sound(sources)
+
+
+def _seen(
+    path: Path | None,
+    out: Path,
+    calib: Path | None,
+    cameras: str | None,
+    reach: float,
+    **flags: object,
+) -> SyncResult:
+    from calib.formats import read_rig
+    from mocap.timing.sync import find_offsets
+
+    named = read_rig(calib) if calib else None
+    with (
+        take_detections("sync", path, out, cameras, **flags) as (detections, take),
+        console.progress("Comparing movement") as advance,
+    ):
+        return find_offsets(detections, named or take.rig, reach=reach, progress=advance)
+
+
+@contextmanager
+def take_detections(
+    command: str, path: Path | None, out: Path, cameras: str | None, **flags: object
+) -> Iterator[tuple[Detections, Take]]:
+    """The chosen cameras' detections of `path`, or those already in `out`, and their take."""
+    from mocap.commands.running import detections_file
+    from mocap.pipeline.config import load_settings
+    from mocap.pipeline.history import read_history
+    from mocap.pipeline.preparing import require_two, select_cameras
+    from mocap.pipeline.settings import resolve
+    from mocap.pipeline.take import Take
+    from mocap.rows import spill_to
+    from mocap.store.files import opened
+
+    file = detections_file(command, out, path, cameras=cameras if path else None, **flags)
+    history = read_history(out)
+    with opened(file) as every, spill_to(out):
+        detections = select_cameras(every, load_settings(None, cameras=cameras).take.cameras)
+        require_two([view.name for view in detections.views])
+        yield detections, Take(out, history.input, resolve(history.requests))
