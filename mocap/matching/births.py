@@ -6,10 +6,7 @@ import math
 
 import numpy as np
 
-from mocap.matching.hungarian import assign
-from mocap.matching.records import Work
-from mocap.matching.scores import epipolar, ray_gap
-from mocap.triangulation.algebra import (
+from mocap.geometry.algebra import (
     ORIGIN,
     Record,
     Vector,
@@ -19,8 +16,12 @@ from mocap.triangulation.algebra import (
     step,
     vector,
 )
+from mocap.matching.hungarian import assign
+from mocap.matching.records import Work
+from mocap.matching.scores import epipolar, ray_gap
 
 _CONVINCING = 1.5  # the least score of two spots that start a track
+_THEFT = 1.0  # added for each of them that a track has as its only view
 _SIZE_SPREAD = 0.18  # of the logarithm of a person's size, foreshortening included
 
 
@@ -46,6 +47,8 @@ def meeting(cameras: np.ndarray, body: Record, a: Record, b: Record) -> Vector:
 def _size_score(camera: Record, body: Record, spot: Record, place: Vector) -> float:
     """How unlikely the spot's size is for a person at this place: 0 or less."""
     reach, apparent, typical = distance(place, vector(camera.centre)), 0.0, 0.0
+    if spot.expected > 0:
+        return -_THEFT - 0.5 * (math.log(reach / spot.expected) / _SIZE_SPREAD) ** 2
     for bone in range(body.bones):
         a, b = body.ends[bone, 0], body.ends[bone, 1]
         if spot.point[a, 2] > 0 and spot.point[b, 2] > 0:
@@ -114,6 +117,7 @@ def best_group(body: Record, track: Record, spots: np.ndarray, count: int, work:
         if k == a or k == b or min(pairs[a, k], pairs[b, k]) > 0:  # noqa: SIM109
             view = spots[work.free[k]].camera
             track.held[view], track.strength[view] = work.free[k], 0.0
+            spots[work.free[k]].swap = 0
             for i in range(count):
                 track.strength[view] += pairs[k, i]
     for k in range(count):

@@ -39,10 +39,10 @@ def swap_orders(names: Sequence[str]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """Each joint of matching is the midpoint of two of the detector's; mostly, of one twice."""
+    """Some of the detector's joints, or else the one point between its hips."""
 
     names: tuple[str, ...]
-    sources: np.ndarray  # int [2, joints]
+    sources: np.ndarray  # int: which of the detector's
 
     @classmethod
     def of(cls, names: Sequence[str], cost: str = "body") -> Body:
@@ -50,21 +50,23 @@ class Body:
             hips = both_sides("hip")
             if not set(hips) <= set(names):
                 raise MocapError("These keypoints have no hips. Match them with the cost 'body'.")
-            return cls(("mid_hip",), np.array([[names.index(hip)] for hip in hips]))
+            return cls(("mid_hip",), np.array([names.index(hip) for hip in hips]))
         chosen = [name for name in _CORE if name in names]
         if len(chosen) < 6:  # no human layout that is known: take joints from all over it
             for name in names[:: max(len(names) // MAX_JOINTS, 1)]:
                 new = [n for n in dict.fromkeys([name, mirrored(name)]) if n in names]
                 if name not in chosen and len(chosen) + len(new) <= MAX_JOINTS:
                     chosen += new
-        return cls(tuple(chosen), np.array([[names.index(name) for name in chosen]] * 2))
+        return cls(tuple(chosen), np.array([names.index(name) for name in chosen]))
 
     def select(self, keypoints: np.ndarray) -> np.ndarray:
         """The detector's keypoints [..., J, 3] as [..., joints, 3]."""
-        a, b = (keypoints[..., source, :] for source in self.sources)
-        chosen = a / 2 + b / 2
-        chosen[..., 2] = np.minimum(a[..., 2], b[..., 2])
-        return chosen
+        if len(self.sources) == len(self.names):
+            return keypoints.take(self.sources, axis=-2)
+        hips = keypoints[..., self.sources, :]
+        middle = hips.mean(axis=-2, keepdims=True)
+        middle[..., 0, 2] = hips[..., 2].min(axis=-1)
+        return middle
 
     def record(self, chance: float) -> np.ndarray:
         """BODY [1]"""

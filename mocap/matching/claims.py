@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mocap.geometry.algebra import Record, cross, dot, inner, minus, step, vector
 from mocap.matching.hungarian import assign
 from mocap.matching.records import Work
 from mocap.matching.scores import (
@@ -15,10 +16,10 @@ from mocap.matching.scores import (
     draw_image,
     epipolar,
 )
-from mocap.triangulation.algebra import Record, cross, dot, inner, minus, step, vector
 
 PARTNERS = 3  # a spot is compared with this many of a track's other views, the strongest
 _HOPELESS = -8.0  # no agreement between views makes up for a worse fit to the track
+_CLEAR = 8.0  # nor for a lead of this much over every rival
 _PATIENCE = 0.15  # seconds for which a track holds its sides against a majority of one view
 
 
@@ -59,7 +60,8 @@ def score_predictions(
                         drawn = True
                     clear(work.parts)
                     score = add_temporal(cameras[v], body, track, work.image, spots[d], work.parts)
-                    score += best_swap(work.parts, np.int64(track.swap[v]))[0]
+                    pose, swap = best_swap(work.parts, np.int64(track.swap[v]))
+                    score, work.sides[k, d - bounds[0]] = score + pose, swap
                 work.fit[k, d - bounds[0]] = score
 
 
@@ -83,6 +85,19 @@ def _backing(
 
 
 @inner
+def _in_doubt(fit: np.ndarray, tracks: int, bounds: np.ndarray, v: int, k: int, d: int) -> bool:
+    """Whether the other views could change the verdict on track k and spot d of view v."""
+    own, rival = fit[k, d - bounds[0]], IMPOSSIBLE
+    if own < _HOPELESS:
+        return False
+    for other in range(tracks):
+        rival = max(rival, fit[other, d - bounds[0]] if other != k else IMPOSSIBLE)
+    for other in range(bounds[v], bounds[v + 1]):
+        rival = max(rival, fit[k, other - bounds[0]] if other != d else IMPOSSIBLE)
+    return own - max(rival, 0.0) < _CLEAR and rival - own < 2 * _CLEAR
+
+
+@inner
 def assign_views(
     cameras: np.ndarray,
     body: Record,
@@ -103,7 +118,7 @@ def assign_views(
             for k in range(len(tracks)):
                 for i in range(count):
                     gain = work.fit[k, first + i - bounds[0]]
-                    if sweep > 0 and gain > _HOPELESS:
+                    if sweep > 0 and _in_doubt(work.fit, len(tracks), bounds, v, k, first + i):
                         gain += _backing(cameras, body, tracks[k], spots, first + i, gain, work)
                     work.gain[i, k] = gain
             assign(work.gain, count, len(tracks), work.prices, work.links)
@@ -115,6 +130,7 @@ def assign_views(
                     track.held[v] = d
                     if d >= 0:
                         track.strength[v] = work.fit[k, d - bounds[0]]
+                        spots[d].swap = work.sides[k, d - bounds[0]]
                         work.totals[v] += track.strength[v]
         if sweep > 0 and not changed:
             break
@@ -128,21 +144,23 @@ def assign_views(
 def choose_sides(
     cameras: np.ndarray, body: Record, track: Record, spots: np.ndarray, work: Work
 ) -> None:
-    """Find the swap of each open spot that the track holds: by the prediction, then by all."""
-    for together in range(2):
+    """Where the prediction leaves a spot's swap in doubt, ask the other views as well."""
+    for _ in range(1 if track.updates > 0 else 2):
         for v in range(len(cameras)):
             if track.held[v] < 0 or spots[track.held[v]].closed:
                 continue
             spot = spots[track.held[v]]
+            if track.updates > 0 and spot.swap == 0 and track.strength[v] > _CLEAR:
+                continue
             clear(work.parts)
             if track.updates > 0:
                 draw_image(cameras[v], body, track, work.image)
                 add_temporal(cameras[v], body, track, work.image, spot, work.parts)
-            count = partners_of(track, len(cameras), v, work.partners) if together else 0
+            count = partners_of(track, len(cameras), v, work.partners)
             for p in range(count):
                 other = spots[track.held[work.partners[p]]]
                 if count > 1 or track.strength[other.camera] >= track.strength[v]:
-                    add_epipolar(cameras, body, spot, other, other.swap, 1.0, work.parts)
+                    add_epipolar(cameras, body, spot, other, other.swap, work.parts)
             spot.swap = best_swap(work.parts, np.int64(track.swap[v]))[1]
 
 
@@ -192,6 +210,12 @@ def vote_sides(body: Record, track: Record, spots: np.ndarray, views: int, dt: f
                 twin = body.twin[j]
                 if body.part[j] == part and j < twin:
                     for i in range(6):
-                        track.blur[j, i], track.blur[twin, i] = track.blur[twin, i], track.blur[j, i]
+                        track.blur[j, i], track.blur[twin, i] = (
+                            track.blur[twin, i],
+                            track.blur[j, i],
+                        )
                     for i in range(3):
-                        track.pose[j, i], track.pose[twin, i] = track.pose[twin, i], track.pose[j, i]
+                        track.pose[j, i], track.pose[twin, i] = (
+                            track.pose[twin, i],
+                            track.pose[j, i],
+                        )

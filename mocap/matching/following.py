@@ -10,8 +10,7 @@ import math
 
 import numpy as np
 
-from mocap.matching.scores import joint_of
-from mocap.triangulation.algebra import (
+from mocap.geometry.algebra import (
     ORIGIN,
     Record,
     Symmetric,
@@ -27,11 +26,13 @@ from mocap.triangulation.algebra import (
     store,
     symmetric,
     times,
+    tiny,
     trace,
     vector,
     widen,
 )
-from mocap.triangulation.optics import variance_at
+from mocap.geometry.optics import variance_at
+from mocap.matching.scores import joint_of
 
 LOOSEST = 0.35  # metres: a joint's standard deviation within the body when nothing is known of it
 _WANDER = 0.03  # m^2/s by which the body leaves its predicted path
@@ -39,6 +40,8 @@ _SWERVE = 0.6  # m/s: the uncertainty of a settled velocity
 _DASH = 3.0  # m/s: that of a new track's
 _MEMORY = 0.2  # seconds over which the velocity is averaged
 _COAST = 1.0  # seconds in which an unseen body's velocity dies away
+_ENOUGH = 6  # rays that agree on a joint
+_SIZE_ERROR = 0.12  # of a distance that is told from the size in the image
 _POSE_TIME = 0.04  # seconds for which a joint keeps its pace in one direction
 
 
@@ -55,10 +58,10 @@ def predict(body: Record, track: Record, dt: float) -> None:
         store(track.blur[j], scaled(blur, min(3.0 * LOOSEST**2 / trace(blur), 1.0)))
     if track.unseen > 0:
         store(track.velocity, step(ORIGIN, math.exp(-dt / _COAST), velocity))
-    track.unseen += dt
+    track.unseen, track.alone = track.unseen + dt, track.alone + dt
 
 
-@inner
+@tiny
 def _pull(
     cameras: np.ndarray,
     body: Record,
@@ -76,19 +79,20 @@ def _pull(
     `leeway` (m^2) widens only what counts as near, and `extra` the rays' variance too.
     """
     near = 0
-    for v in range(len(cameras)):
-        if track.held[v] >= 0:
-            spot = spots[track.held[v]]
-            i = joint_of(body, joint, spot.swap)
-            ray, to = vector(spot.ray[i]), minus(vector(cameras[v].centre), point)
-            reach = -dot(to, ray)
-            if spot.point[i, 2] > 0 and reach > 0:
-                offset = step(to, reach, ray)
-                variance = variance_at(cameras[v], spot.point[i, 2], reach) + extra
-                square = dot(offset, offset) / (variance + leeway)
-                weight = 1.0 / (variance * (1.0 + square / 6.0) ** 1.5)
-                normal = add_outer(widen(normal, weight), -weight, ray)
-                slope, near = step(slope, weight, offset), near + (square < 9.0)
+    for rank in range(track.count):
+        spot = spots[track.ranked[rank]]
+        camera, i = cameras[spot.camera], joint_of(body, joint, spot.swap)
+        ray, to = vector(spot.ray[i]), minus(vector(camera.centre), point)
+        reach = -dot(to, ray)
+        if spot.point[i, 2] > 0 and reach > 0:
+            offset = step(to, reach, ray)
+            variance = variance_at(camera, spot.point[i, 2], reach) + extra
+            square, usual = dot(offset, offset), variance + leeway
+            weight = usual * usual / (variance * (usual + square / 9.0) ** 2)
+            normal = add_outer(widen(normal, weight), -weight, ray)
+            slope, near = step(slope, weight, offset), near + (square < 9.0 * usual)
+            if near == _ENOUGH:
+                break
     return normal, slope, near
 
 
@@ -111,23 +115,28 @@ def move_body(
     """Shift the whole pose towards the rays of the spots that the track holds."""
     prior, shift, elapsed = inverse(symmetric(track.doubt)), ORIGIN, track.unseen
     doubt, wanted = symmetric(track.doubt), ORIGIN
+    sight = minus(vector(track.place), vector(cameras[spots[track.ranked[0]].camera].centre))
     if track.count == 1:
-        for v in range(len(cameras)):
-            if track.held[v] >= 0:
-                sight = minus(vector(track.place), vector(cameras[v].centre))
-                weight = elapsed / 0.4 / (0.08 * dot(sight, sight)) ** 2
-                prior = add_outer(prior, weight, sight)
-                stretch = _size_ratio(body, track, life) - 1.0
-                wanted = step(ORIGIN, weight * stretch * dot(sight, sight), sight)
-    for attempt in range(3):
+        weight = elapsed / 0.4 / (_SIZE_ERROR * dot(sight, sight)) ** 2
+        prior, stretch = add_outer(prior, weight, sight), _size_ratio(body, track, life) - 1.0
+        wanted = step(ORIGIN, weight * stretch * dot(sight, sight), sight)
+    for attempt in range(2):
         normal, slope = prior, minus(wanted, times(prior, shift))
         leeway = trace(doubt) / 3 if attempt == 0 else 0.0
         for j in range(body.joints):
             at = step(vector(track.pose[j]), 1.0, shift)
             extra = trace(symmetric(track.blur[j])) / 3 / body.worth if body.joints > 1 else 0.0
-            normal, slope, _ = _pull(cameras, body, track, spots, j, at, leeway, extra, normal, slope)
+            normal, slope, _ = _pull(
+                cameras, body, track, spots, j, at, leeway, extra, normal, slope
+            )
         doubt = inverse(normal)
         shift = step(shift, 1.0, times(doubt, slope))
+    if track.count == 1:  # the size errs alike from frame to frame, so it never pins the depth
+        due = _SIZE_ERROR**2 * (1.0 - math.exp(-track.alone / 0.5))
+        due -= dot(sight, times(doubt, sight)) / dot(sight, sight) ** 2
+        doubt = add_outer(doubt, max(due, 0.0), sight)
+    else:
+        track.alone = 0.0
     store(track.doubt, doubt)
     for j in range(body.joints):
         store(track.pose[j], step(vector(track.pose[j]), 1.0, shift))
@@ -142,12 +151,16 @@ def move_joints(cameras: np.ndarray, body: Record, track: Record, spots: np.ndar
     for j in range(body.joints):
         start, blur = vector(track.pose[j]), symmetric(track.blur[j])
         prior, point, leeway = inverse(blur), start, trace(blur) / 3
-        for _ in range(3):
+        for _ in range(4):
             back = times(prior, minus(start, point))
-            normal, slope, near = _pull(cameras, body, track, spots, j, point, leeway, 0.0, prior, back)
+            normal, slope, near = _pull(
+                cameras, body, track, spots, j, point, leeway, 0.0, prior, back
+            )
             blur, leeway = inverse(normal), leeway / 8
-            point = step(point, 1.0, times(blur, slope))
-            track.rays[j] = near
+            move, track.rays[j] = times(blur, slope), near
+            point = step(point, 1.0, move)
+            if dot(move, slope) < 4.0:
+                break
         store(track.pose[j], point)
         store(track.blur[j], blur)
         weight = 1.0 / (trace(blur) + LOOSEST**2)

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mocap.data import Sightings
+from mocap.geometry.sampling import take as take_rows
 from mocap.matching.body import swap_orders
 from mocap.matching.passes import Labels
 from mocap.matching.records import WHOLE_BODY
 from mocap.matching.spots import Take
 from mocap.rows import RowWriter
-from mocap.triangulation.sampling import take as take_rows
 
 _UNSEEN = np.array([np.nan, np.nan, 0], "f4")
 
@@ -55,8 +55,8 @@ def sightings_in(
 
 def gather(
     take: Take, labels: Labels, people: np.ndarray, mend: bool, advance: Callable[[int], None]
-) -> dict[str, Sightings]:
-    """The sightings of `people`, named by their order."""
+) -> list[Sightings]:
+    """The sightings of `people`."""
     span = spans(take, labels)[people]
     shape = len(take.detections.views), len(take.detections.joint_names), 3
     writers = [(RowWriter(shape[:1], "i2"), RowWriter(shape, "f4")) for _ in people]
@@ -68,7 +68,7 @@ def gather(
             for writer, array in zip(writers[i], arrays, strict=True):
                 writer.append(array[own])
         advance(part.stop - part.start)
-    return {
-        str(i): Sightings(take.frames[slice(*span[i])], which.finish(), keypoints.finish())
+    return [
+        Sightings(take.frames[slice(*span[i])], which.finish(), keypoints.finish())
         for i, (which, keypoints) in enumerate(writers)
-    }
+    ]

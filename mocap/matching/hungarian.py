@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mocap.triangulation.algebra import inner
+from mocap.geometry.algebra import inner
 
 
 @inner

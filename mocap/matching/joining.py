@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from mocap.triangulation.points import covariance_matrices
+from mocap.geometry.points import covariance_matrices
 
 # One stretch of following a person, or several that have been joined.
 _END = np.dtype(

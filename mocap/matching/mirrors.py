@@ -2,74 +2,64 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from mocap.matching.gathering import sightings_in, spans
-from mocap.matching.passes import Labels
+from mocap.data import Sightings
+from mocap.geometry.sampling import evenly, rows_in_3d
+from mocap.matching.poses import Poses, poses_at
 from mocap.matching.spots import Take
 from mocap.skeleton import mirror_order
-from mocap.triangulation.optics import camera_records, observe_all
-from mocap.triangulation.points import covariance_matrices, fit_joints
-from mocap.triangulation.sampling import evenly
 
-_FRAMES = 16  # in which two people are compared
+_FRAMES = 12  # in which two people are compared
 _LEAST_JOINTS = 30
 
 
-@dataclass(frozen=True, eq=False)
-class _Poses:
-    points: np.ndarray  # [N, joints, 3] metres
-    variance: np.ndarray  # [N, joints] m^2
-    watching: np.ndarray  # bool [V] the cameras that see them
-
-
-def _reflects(person: _Poses, image: _Poses, order: np.ndarray, centres: np.ndarray) -> bool:
+def _reflects(person: Poses, image: Poses, order: np.ndarray, centres: np.ndarray) -> bool:
     """Whether one fixed plane reflects `person` onto `image`, with the cameras in front of it.
 
     Two real people may move alike, but not to within the noise, and with every camera that sees
     the one on the other's side.
     """
-    known = np.isfinite(person.points[:, order] + image.points).all(-1)
+    known = np.isfinite(person.variance[:, order] + image.variance)
     if known.sum() < max(_LEAST_JOINTS, np.isfinite(image.variance).sum() / 2):
         return False
     a, b = person.points[:, order][known], image.points[known]
-    normal = np.median(a - b, axis=0)
+    normal = (a - b).mean(axis=0)
     normal /= np.linalg.norm(normal) + 1e-12
-    offset = np.median((a + b) / 2 @ normal)
-    if not (centres[image.watching] @ normal > offset).all():
+    offset = ((a + b) / 2 @ normal).mean()
+    if not (centres @ normal > offset).all():
         return False
     misses = np.linalg.norm(a - 2 * (a @ normal - offset)[:, None] * normal - b, axis=-1)
     noise = np.sqrt(person.variance[:, order] + image.variance)[known]
-    return bool(np.mean(misses < np.minimum(2 * noise + 0.02, 0.2)) > 0.8)
+    return bool(np.mean(misses < np.minimum(1.5 * noise + 0.01, 0.2)) > 0.8)
 
 
-def _poses(take: Take, labels: Labels, rows: np.ndarray, people: np.ndarray) -> list[_Poses]:
-    which, keypoints = map(np.stack, zip(*sightings_in(take, labels, rows, people, True), strict=True))
-    flat = take.body.select(keypoints.reshape(-1, *keypoints.shape[2:]))
-    seen = observe_all(take.rig, take.noise, flat, take.least)
-    fits = fit_joints(camera_records(take.rig, take.noise), seen, 4.0)[0]
-    return [
-        _Poses(fit["point"], np.einsum("...ii", covariance_matrices(fit)), (own >= 0).mean(0) > 0.2)
-        for fit, own in zip(fits.reshape(len(people), len(rows), -1), which, strict=True)
-    ]
+def _reach(poses: Poses, centres: np.ndarray) -> np.ndarray:
+    """[V] metres from the cameras to the middle of the poses."""
+    known = poses.points[np.isfinite(poses.variance)]
+    return np.linalg.norm(known.sum(0) / max(len(known), 1) - centres, axis=-1)
 
 
-def mirror_images(take: Take, labels: Labels, people: np.ndarray) -> np.ndarray:
+def mirror_images(take: Take, people: list[Sightings]) -> np.ndarray:
     """bool [len(people)]"""
-    span = spans(take, labels)[people]
-    centres = np.array([camera.centre for camera in take.rig.cameras])
+    images, centres = np.zeros(len(people), bool), take.optics.cameras["centre"]
+    if len(people) < 2:
+        return images
+    spans = np.array([person.frames[[0, -1]] for person in people])
+    lengths = spans[:, 1] - spans[:, 0]
     # A detector takes an image for a person, so it mostly calls their left hand the right.
     orders = mirror_order(take.body.names), np.arange(len(take.body.names))
-    images = np.zeros(len(people), bool)
-    for start, stop in np.unique(span, axis=0):
-        present = np.flatnonzero((span[:, 0] < stop) & (span[:, 1] > start))
-        if len(present) < 2:
-            continue
-        poses = _poses(take, labels, evenly(np.arange(start, stop), _FRAMES), people[present])
-        for i, image in zip(present, poses, strict=True):
-            if tuple(span[i]) == (start, stop):
-                others = [person for person in poses if person is not image]
-                images[i] = any(_reflects(p, image, o, centres) for p in others for o in orders)
+    samples = [person.frames[evenly(rows_in_3d(person), _FRAMES)] for person in people]
+    poses = [poses_at(take, person, frames) for person, frames in zip(people, samples, strict=True)]
+    reach = np.array([_reach(own, centres) for own in poses])
+    for i, (image, frames) in enumerate(zip(poses, samples, strict=True)):
+        watching = image.used.any(1).sum(0) > 0.2 * len(frames)
+        shared = np.minimum(spans[:, 1], spans[i, 1]) - np.maximum(spans[:, 0], spans[i, 0])
+        # Light goes round by the mirror, so every camera finds an image further off. The samples
+        # can show that only for two people who are there at much the same time.
+        nearer = (reach < reach[i])[:, watching].all(1)
+        comparable = shared >= 0.7 * np.maximum(lengths, lengths[i])
+        for other in np.flatnonzero((shared >= lengths[i] / 2) & (nearer | ~comparable)):
+            person = poses_at(take, people[other], frames)
+            images[i] |= any(_reflects(person, image, o, centres[watching]) for o in orders)
     return images

@@ -10,9 +10,6 @@ import numpy as np
 from mocap.matching.records import LIFE, TRACK, Work
 from mocap.matching.spots import Take
 from mocap.matching.tracker import follow
-from mocap.triangulation.optics import camera_records
-
-_CHANCE = 0.15  # metres by which another person's joint typically misses
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +32,6 @@ class Labels:
             swap[owner < 0] = 0
 
 
-def body_record(take: Take) -> np.ndarray:
-    """BODY [1], with a chance level that stays clear of the take's noise."""
-    return take.body.record(max(_CHANCE, 5 * take.usual_noise))
-
-
 def run_pass(
     take: Take,
     labels: Labels,
@@ -51,7 +43,7 @@ def run_pass(
 
     Without `known` lives it starts tracks. With them it only adds free detections to those people.
     """
-    cameras, body, fps = camera_records(take.rig, take.noise), body_record(take), take.detections.fps
+    cameras, body, fps = take.optics.cameras, take.record, take.detections.fps
     tracks = np.zeros(take.crowd + 16, TRACK)
     work = Work.allocate(len(cameras), len(tracks), take.crowd)
     lives = np.zeros(0 if known is None else len(known), LIFE)
@@ -59,17 +51,22 @@ def run_pass(
         lives["length"], lives["measured"] = known["length"], known["measured"]
     live, count, clock, order = 0, len(lives), -np.inf, -1 if backwards else 1
     for part in list(take.blocks())[::order]:
-        spots = take.spots(np.arange(part.start, part.stop))
-        records, views = spots.records, list(enumerate(zip(spots.places, spots.indices, strict=True)))
+        spots = take.block(part)
+        records, views = (
+            spots.records,
+            list(enumerate(zip(spots.places, spots.indices, strict=True))),
+        )
         for v, (place, index) in views:
             records["label"][place] = labels.owner[v][index]
             records["swap"][place] = labels.swap[v][index]
-        records["closed"] |= records["label"] >= 0
+        records["closed"] = records["poor"] | (records["label"] >= 0)
         if known is None and len(lives) <= count + len(records) // 2:
             lives = np.concatenate([lives, np.zeros(count + len(records) // 2 + 1, LIFE)])
         bounds, times = spots.bounds[::order].copy(), order * take.frames[part][::order] / fps
         timing = times, clock, take.period, known is None
-        live, count = follow(cameras, body, records, bounds, *timing, tracks, live, lives, count, work)
+        live, count = follow(
+            cameras, body, records, bounds, *timing, tracks, live, lives, count, work
+        )
         for v, (place, index) in views:
             labels.owner[v][index] = records["label"][place]
             labels.swap[v][index] = records["swap"][place]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mocap.triangulation.optics import MAX_CAMERAS
+from mocap.geometry.optics import MAX_CAMERAS
 
 MAX_JOINTS = 16  # of the joints that matching looks at
 MAX_BONES = 10
@@ -36,9 +36,12 @@ SPOT = np.dtype(
         ("point", "f8", (MAX_JOINTS, 3)),  # x, y and noise on the plane z = 1; noise 0 = unseen
         ("ray", "f8", (MAX_JOINTS, 3)),  # unit, world axes
         ("camera", "i8"),
+        ("quality", "f8"),  # the sum of its keypoints' weights
         ("label", "i8"),  # whose it is; -1 for nobody's
         ("swap", "i8"),
-        ("closed", "?"),  # too poor to use, or settled by an earlier pass
+        ("expected", "f8"),  # metres from the camera, by a track that has this spot alone; else 0
+        ("poor", "?"),  # too few joints to use
+        ("closed", "?"),  # poor, or settled by an earlier pass
     ],
     align=True,
 )
@@ -54,9 +57,11 @@ TRACK = np.dtype(
         ("velocity", "f8", 3),  # m/s
         ("updates", "i8"),
         ("unseen", "f8"),  # seconds since the last update
+        ("alone", "f8"),  # seconds since two cameras saw it
         ("contrary", "f8", 3),  # seconds for which the views have had each part the other way round
         ("count", "i8"),  # views held in this frame
         ("held", "i4", MAX_CAMERAS),  # this frame's spot in each view; -1 for none
+        ("ranked", "i4", MAX_CAMERAS),  # the same `count` spots, the least noisy first
         ("strength", "f4", MAX_CAMERAS),  # how well that spot suits the prediction
         ("swap", "u1", MAX_CAMERAS),  # each view's last swap
     ],
@@ -85,6 +90,7 @@ class Work(NamedTuple):
     """Scratch space for one frame, with K tracks and N spots at most."""
 
     fit: np.ndarray  # [K, N] how well a spot suits a track's prediction
+    sides: np.ndarray  # uint8 [K, N] the swap with which it does
     gain: np.ndarray  # [S, S] an assignment problem; S is the larger of K and N
     prices: np.ndarray  # [3, S + 1] the Hungarian algorithm's
     links: np.ndarray  # int [3, S + 1] likewise
@@ -101,6 +107,7 @@ class Work(NamedTuple):
         side = max(tracks, spots)
         return cls(
             np.zeros((tracks, spots)),
+            np.zeros((tracks, spots), np.uint8),
             np.zeros((side, side)),
             np.zeros((3, side + 1)),
             np.zeros((3, side + 1), np.int64),

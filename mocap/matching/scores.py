@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from mocap.triangulation.algebra import (
+from mocap.geometry.algebra import (
     Record,
     Symmetric,
     Vector,
@@ -22,9 +22,10 @@ from mocap.triangulation.algebra import (
     step,
     symmetric,
     times,
+    tiny,
     vector,
 )
-from mocap.triangulation.optics import project, variance_at
+from mocap.geometry.optics import project, variance_at
 
 IMPOSSIBLE = -1e3
 _STRAYS = 0.1  # share of the joints that are simply wrong
@@ -33,7 +34,7 @@ _SWAP_COST = 1.5  # log odds against a new swap
 _ELSEWHERE = 0.7  # metres by which another person's whole body typically misses
 
 
-@inner
+@tiny
 def joint_of(body: Record, joint: int, swap: int) -> int:
     """Which of a detection's keypoints is this joint."""
     return body.twin[joint] if swap >> body.part[joint] & 1 else joint
@@ -43,6 +44,22 @@ def joint_of(body: Record, joint: int, swap: int) -> int:
 def clear(parts: np.ndarray) -> None:
     for part in range(3):
         parts[part, 0] = parts[part, 1] = 0.0
+
+
+@tiny
+def _include(ratios: Vector, part: int, ratio: float) -> Vector:
+    """Multiply one part's likelihood ratio: a product needs one logarithm, a sum one a joint."""
+    return (
+        ratios[0] * (ratio if part == 0 else 1.0),
+        ratios[1] * (ratio if part == 1 else 1.0),
+        ratios[2] * (ratio if part == 2 else 1.0),
+    )
+
+
+@tiny
+def _add_logs(parts: np.ndarray, swapped: int, worth: float, ratios: Vector) -> None:
+    for part in range(3):
+        parts[part, swapped] += worth * math.log(ratios[part])
 
 
 @inner
@@ -57,7 +74,7 @@ def best_swap(parts: np.ndarray, last: int) -> tuple[float, int]:
     return best, chosen
 
 
-@inner
+@tiny
 def ray_gap(baseline: Vector, a: Vector, b: Vector) -> tuple[float, float, float, float]:
     """Two rays' squared distance, how far along each they pass, and their squared sine."""
     normal = cross(a, b)
@@ -74,14 +91,13 @@ def add_epipolar(
     a: Record,
     b: Record,
     b_swap: int,
-    weight: float,
     parts: np.ndarray,
 ) -> None:
     """Score spot `a` by the distances between its rays and those of `b`, in another view."""
     first, second = cameras[a.camera], cameras[b.camera]
     baseline = minus(vector(second.centre), vector(first.centre))
     for swapped in range(2):
-        upper = hips = legs = 1.0
+        ratios = (1.0, 1.0, 1.0)
         for joint in range(body.joints):
             i, j = joint_of(body, joint, 7 * swapped), joint_of(body, joint, b_swap)
             if a.point[i, 2] > 0 and b.point[j, 2] > 0:
@@ -89,28 +105,23 @@ def add_epipolar(
                 if reach_a > 0 and reach_b > 0:
                     variance = variance_at(first, a.point[i, 2], reach_a)
                     variance += variance_at(second, b.point[j, 2], reach_b)
-                    tail = 1.0 / (1.0 + gap / variance / 5.0)
+                    tail = variance / (variance + 0.2 * gap)
                     ratio = _STRAYS + body.chance / math.sqrt(variance) * tail * tail * tail
                 else:  # behind a camera, which says nothing of rays that are nearly parallel
                     ratio = _STRAYS if sine > 0.003 else 1.0
-                part = body.part[joint]
-                upper *= ratio if part == 0 else 1.0
-                hips *= ratio if part == 1 else 1.0
-                legs *= ratio if part == 2 else 1.0
-        parts[0, swapped] += weight * body.worth * math.log(upper)
-        parts[1, swapped] += weight * body.worth * math.log(hips)
-        parts[2, swapped] += weight * body.worth * math.log(legs)
+                ratios = _include(ratios, body.part[joint], ratio)
+        _add_logs(parts, swapped, body.worth, ratios)
 
 
 @inner
 def epipolar(cameras: np.ndarray, body: Record, a: Record, b: Record, parts: np.ndarray) -> float:
     """The score of two spots under whichever swap suits them best."""
     clear(parts)
-    add_epipolar(cameras, body, a, b, np.int64(0), 1.0, parts)
+    add_epipolar(cameras, body, a, b, np.int64(0), parts)
     return best_swap(parts, np.int64(0))[0]
 
 
-@inner
+@tiny
 def _flatten(camera: Record, x: float, y: float, covariance: Symmetric) -> Vector:
     """A 3D covariance as the camera sees it at x, y: xx, xy and yy in m^2."""
     across = step(vector(camera.right), -x, vector(camera.forward))
@@ -119,7 +130,7 @@ def _flatten(camera: Record, x: float, y: float, covariance: Symmetric) -> Vecto
     return dot(across, turned), dot(down, turned), dot(down, times(covariance, down))
 
 
-@inner
+@tiny
 def _misfit(dx: float, dy: float, xx: float, xy: float, yy: float) -> tuple[float, float]:
     """The squared Mahalanobis distance, and the root of the covariance's determinant."""
     determinant = xx * yy - xy * xy
@@ -174,14 +185,16 @@ def add_temporal(
     if not (depth > 0.1 and variance < np.inf):
         return IMPOSSIBLE
     square, width = _misfit(mx, my, xx + variance, xy, yy + variance)
-    for j in range(body.joints if body.joints > 1 else 0):
-        for swapped in range(2):
+    for swapped in range(2 if body.joints > 1 else 0):
+        ratios = (1.0, 1.0, 1.0)
+        for j in range(body.joints):
             i, depth = joint_of(body, j, 7 * swapped), image[j, 2]
             if spot.point[i, 2] > 0 and depth > 0.1:
                 dx = (spot.point[i, 0] - image[j, 0]) * depth - mx
                 dy = (spot.point[i, 1] - image[j, 1]) * depth - my
                 noise = variance_at(camera, spot.point[i, 2], depth)
                 z, area = _misfit(dx, dy, image[j, 3] + noise, image[j, 4], image[j, 5] + noise)
-                ratio = _STRAYS + (1.0 + body.chance**2 / area) / (1.0 + z / 4.0) ** 3
-                parts[body.part[j], swapped] += body.worth * math.log(ratio)
+                ratio = _STRAYS + (area + body.chance**2) / (area * (1.0 + z / 4.0) ** 3)
+                ratios = _include(ratios, body.part[j], ratio)
+        _add_logs(parts, swapped, body.worth, ratios)
     return math.log(1.0 + _ELSEWHERE**2 / width) - 6.0 * math.log(1.0 + square / 10.0)

@@ -15,7 +15,7 @@ class MatchSettings:
 
     people: int | None = None  # keep only this many main subjects
     cost: str = "body"  # compare whole bodies, or the mid-hip alone as the paper does
-    min_confidence: float = 0.1  # keypoints below it count as unseen
+    min_confidence: float = 0.05  # keypoints below it count as unseen
     min_seconds: float = 0.4  # a person seen in 3D for less than this is a fragment
     mend_swaps: bool = True  # undo a view's left-right swaps
 

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from calib.camera import Rig
 from mocap.data import Detections
+from mocap.geometry.algebra import kernel, store
+from mocap.geometry.optics import Optics, direction, variance_at
+from mocap.geometry.sampling import light_blocks, take
 from mocap.matching.body import Body
 from mocap.matching.records import MAX_JOINTS, SPOT
 from mocap.skeleton import mirror_order
-from mocap.triangulation.optics import Noise, observe
-from mocap.triangulation.sampling import light_blocks, take
 
 _FEWEST_JOINTS = 3
+_CHANCE = 0.15  # metres by which another person's joint typically misses
 
 
 def _runs(stops: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -24,12 +25,30 @@ def _runs(stops: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(stops - np.cumsum(counts), counts) + np.arange(counts.sum())
 
 
+@kernel
+def _fill(
+    cameras: np.ndarray, view: int, seen: np.ndarray, places: np.ndarray, spots: np.ndarray
+) -> None:
+    for n in range(len(places)):
+        spot, count = spots[places[n]], 0
+        for j in range(seen.shape[1]):
+            x, y, spread = seen[n, j, 0], seen[n, j, 1], seen[n, j, 2]
+            store(spot.point[j], (x, y, spread))
+            store(spot.ray[j], direction(cameras[view], x, y))
+            if spread > 0:
+                count += 1
+                spot.quality += 1.0 / variance_at(cameras[view], spread, 1.0)
+        spot.camera, spot.label, spot.poor = view, -1, count < min(_FEWEST_JOINTS, seen.shape[1])
+
+
 @dataclass(frozen=True, eq=False)
 class Spots:
     """Some frames' detections, ordered by frame and then by view."""
 
     records: np.ndarray  # SPOT [N]
-    bounds: np.ndarray  # int [T, V + 1]: frame t's in view v are bounds[t, v] up to bounds[t, v + 1]
+    bounds: (
+        np.ndarray
+    )  # int [T, V + 1]: frame t's in view v are bounds[t, v] up to bounds[t, v + 1]
     places: list[np.ndarray]  # for each view, where its detections lie in `records`
     indices: list[np.ndarray]  # and where in the view's keypoints
 
@@ -39,11 +58,10 @@ class Take:
     """Aligned detections, and all that is needed to turn them into rays."""
 
     detections: Detections
-    rig: Rig
+    optics: Optics  # with the noise of the body's joints
     body: Body
-    least: float  # confidence
-    noise: Noise  # over the body's joints
     mirrored: np.ndarray  # bool [V] cameras that have left and right the other way round throughout
+    _kept: dict[int, Spots] = field(default_factory=dict, init=False)
 
     @property
     def frames(self) -> np.ndarray:
@@ -55,11 +73,15 @@ class Take:
         steps = np.diff(self.frames)
         return (float(np.median(steps)) if len(steps) else 1.0) / self.detections.fps
 
+    @cached_property
+    def record(self) -> np.ndarray:
+        """BODY [1], with a chance level that stays clear of the take's noise."""
+        return self.body.record(max(_CHANCE, 5 * self.usual_noise))
+
     @property
     def usual_noise(self) -> float:
         """Metres at the person, in the median camera."""
-        focals = [camera.focal for camera in self.rig.cameras]
-        return float(np.median(self.noise.pixels * self.noise.distance / focals))
+        return float(np.median(self.optics.metres))
 
     @cached_property
     def crowd(self) -> int:
@@ -83,23 +105,22 @@ class Take:
             keypoints = keypoints[:, mirror_order(self.body.names)]
         return keypoints, indices
 
+    def block(self, part: slice) -> Spots:
+        """`spots` of consecutive rows. The last block is kept, as the next pass starts with it."""
+        if part.start not in self._kept:
+            self._kept.clear()
+            self._kept[part.start] = self.spots(np.arange(part.start, part.stop))
+        return self._kept[part.start]
+
     def spots(self, rows: np.ndarray) -> Spots:
         counts = np.stack([view.counts[rows] for view in self.detections.views], 1).astype(np.int64)
         ends = np.cumsum(counts).reshape(counts.shape)
         bounds = np.concatenate([ends[:, :1] - counts[:, :1], ends], axis=1)
-        records, joints = np.zeros(counts.sum(), SPOT), len(self.body.names)
-        records["camera"] = np.repeat(np.tile(np.arange(counts.shape[1]), len(rows)), counts.ravel())
-        records["label"] = -1
-        places, indices = [], []
-        for v, camera in enumerate(self.rig.cameras):
+        records, places, indices = np.zeros(counts.sum(), SPOT), [], []
+        for v in range(counts.shape[1]):
             keypoints, index = self.keypoints(v, rows)
-            place = _runs(ends[:, v], counts[:, v])
-            seen = observe(self.rig, self.noise, v, keypoints, self.least)
-            x, y, (right, down, forward) = seen[..., :1], seen[..., 1:2], camera.rotation
-            records["point"][place, :joints] = seen[..., :3]
-            rays = (x * right + y * down + forward) / np.sqrt(1 + x * x + y * y)
-            records["ray"][place, :joints] = rays
-            records["closed"][place] = (seen[..., 2] > 0).sum(1) < min(_FEWEST_JOINTS, joints)
-            places.append(place)
+            places.append(_runs(ends[:, v], counts[:, v]))
             indices.append(index)
+            seen = self.optics.observe(np.full(len(index), v), keypoints)
+            _fill(self.optics.cameras, v, seen, places[v], records)
         return Spots(records, bounds, places, indices)

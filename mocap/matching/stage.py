@@ -10,24 +10,24 @@ import numpy as np
 from calib.camera import Rig
 from mocap.data import Detections, Matches, Progress, Sightings
 from mocap.errors import MocapError
+from mocap.geometry.optics import Noise, Optics
+from mocap.geometry.residuals import measure_noise
+from mocap.geometry.sampling import evenly, rows_in_3d, take
 from mocap.matching import joining
 from mocap.matching.body import Body
 from mocap.matching.gathering import gather
 from mocap.matching.ghosts import believable
 from mocap.matching.mirrors import mirror_images
-from mocap.matching.passes import Labels, body_record, run_pass
+from mocap.matching.passes import Labels, run_pass
 from mocap.matching.rigcheck import check_rig
 from mocap.matching.settings import MatchSettings
 from mocap.matching.spots import Take
 from mocap.matching.survey import survey
 from mocap.matching.tracker import LONGEST_COAST
-from mocap.triangulation.optics import Noise
-from mocap.triangulation.residuals import measure_noise
-from mocap.triangulation.sampling import evenly, rows_in_3d, take
 
 MAX_CROWD = 5000  # detections in one frame of all the cameras
 _PASSES = 4  # three of the tracker, and one that gathers the people
-_NOISE_KEYPOINTS = 16_000
+_NOISE_KEYPOINTS = 12_000
 
 
 def _check(detections: Detections, rig: Rig) -> None:
@@ -43,7 +43,9 @@ def _check(detections: Detections, rig: Rig) -> None:
             f"({', '.join(view.name for view in views)}). Pair them first with `prepare_rig`."
         )
     if not all(np.array_equal(view.frames, views[0].frames) for view in views):
-        raise MocapError("The cameras have different frames. Put them on one timeline with `align`.")
+        raise MocapError(
+            "The cameras have different frames. Put them on one timeline with `align`."
+        )
     if (crowd := sum(int(view.counts.max(initial=0)) for view in views)) > MAX_CROWD:
         raise MocapError(
             f"The cameras have up to {crowd} detections a frame, and the limit is {MAX_CROWD}. "
@@ -63,7 +65,7 @@ def _track(
 ) -> joining.People:
     """Follow people forwards, drop the ghosts, then extend the rest in both directions."""
     lives = run_pass(source, labels, advance)
-    kept = believable(lives, body_record(source), _shortest(source, settings.min_seconds))
+    kept = believable(lives, source.record, _shortest(source, settings.min_seconds))
     labels.rename(np.where(kept, np.cumsum(kept) - 1, -1))
     backwards = run_pass(source, labels, advance, lives[kept], backwards=True)
     forwards = run_pass(source, labels, advance, lives[kept])
@@ -76,19 +78,21 @@ def _track(
     return people
 
 
-def _measured_noise(source: Take, people: dict[str, Sightings]) -> Noise:
+def _measured_noise(source: Take, people: list[Sightings]) -> Noise:
     """The noise of every camera and joint, now that it is known who is who."""
     joints = len(source.detections.joint_names)
-    noise = replace(source.noise, joints=np.ones(joints))
-    rows = [rows_in_3d(person) for person in people.values()]
+    noise = replace(source.optics.noise, joints=np.ones(joints))
+    rows = [rows_in_3d(person) for person in people]
     if not (total := sum(map(len, rows))):
         return noise
     share = max(_NOISE_KEYPOINTS / joints / len(noise.pixels), 40) / total
     poses = [
         take(person.keypoints, evenly(own, int(np.ceil(share * len(own)))))
-        for person, own in zip(people.values(), rows, strict=True)
+        for person, own in zip(people, rows, strict=True)
     ]
-    return measure_noise(source.rig, noise, np.concatenate(poses), source.least)
+    return measure_noise(
+        Optics(source.optics.rig, noise, source.optics.least), np.concatenate(poses)
+    )
 
 
 def match(
@@ -115,12 +119,19 @@ def match(
     order, lives = found.labels(), found.lives
     prominence = lives["views"] * lives["agreement"] / np.maximum(lives["solid"], 1e-9)
     order = order[np.argsort(-prominence[order], kind="stable")]
-    images = mirror_images(source, labels, order)
-    people = gather(source, labels, order[~images][: settings.people], settings.mend_swaps, advance)
-    noise = _measured_noise(source, people)
-    suspects, notes = check_rig(source, gaps, people, noise)
+    everyone = gather(source, labels, order, settings.mend_swaps, advance)
+    images = mirror_images(source, everyone)
+    real = [person for person, image in zip(everyone, images, strict=True) if not image]
+    people = {str(i): person for i, person in enumerate(real[: settings.people])}
+    noise = _measured_noise(source, real)
+    suspects, notes = check_rig(source, gaps, real, Optics(rig, noise, 0.0).metres)
     if images.any():
         notes.append(f"Left out {images.sum()} mirror image(s) of people.")
+    if not people and np.isfinite(gaps).any() and not suspects:
+        notes.append(
+            "The cameras agree on nothing of a person's size for long enough. If somebody is "
+            "there, check the calibration's unit (--units) and the timing (--sync auto)."
+        )
     if people and len(people) < (settings.people or 0):
         notes.append(f"Asked for {settings.people} people, but found {len(people)}.")
     return Matches(

@@ -4,11 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from mocap.geometry.algebra import (
+    ORIGIN,
+    Record,
+    diagonal,
+    distance,
+    inner,
+    kernel,
+    store,
+    symmetric,
+    vector,
+)
+from mocap.geometry.optics import project
 from mocap.matching.births import best_group, meeting, score_pairs
 from mocap.matching.claims import (
     assign_views,
     choose_sides,
-    partners_of,
     score_predictions,
     vote_sides,
 )
@@ -22,25 +33,15 @@ from mocap.matching.following import (
 )
 from mocap.matching.records import Work
 from mocap.matching.scores import epipolar
-from mocap.triangulation.algebra import (
-    ORIGIN,
-    Record,
-    diagonal,
-    inner,
-    kernel,
-    store,
-    symmetric,
-    vector,
-)
-from mocap.triangulation.optics import project
 
 LONGEST_COAST = 1.0  # seconds for which a track that nobody sees is still looked for
-_PROBATION = 0.3  # seconds in 3D before which a track cannot keep a lone view from a new pair
+_PROBATION = 0.3  # seconds: in 3D before a track is trusted, and on one view before it is not
 
 
 @inner
 def _reset(track: Record, views: int, label: int) -> None:
     track.label, track.updates, track.unseen, track.count = label, 0, 0.0, 0
+    track.alone = 0.0
     store(track.velocity, ORIGIN)
     store(track.contrary, ORIGIN)
     for v in range(views):
@@ -48,20 +49,24 @@ def _reset(track: Record, views: int, label: int) -> None:
 
 
 @inner
-def _count_views(track: Record, views: int) -> int:
+def _rank_spots(track: Record, spots: np.ndarray, views: int) -> None:
     track.count = 0
     for v in range(views):
-        track.count += track.held[v] >= 0
-    return track.count
+        if track.held[v] >= 0:
+            place, quality = track.count, spots[track.held[v]].quality
+            while place > 0 and spots[track.ranked[place - 1]].quality < quality:
+                track.ranked[place] = track.ranked[place - 1]
+                place -= 1
+            track.ranked[place], track.count = track.held[v], track.count + 1
 
 
 @inner
-def _place(cameras: np.ndarray, body: Record, track: Record, spots: np.ndarray, work: Work) -> bool:
-    """Put a new track where its two strongest views meet; False if they do not."""
-    if partners_of(track, len(cameras), len(cameras), work.partners) < 2:
-        return False
-    a, b = spots[track.held[work.partners[0]]], spots[track.held[work.partners[1]]]
-    place = meeting(cameras, body, a, b)
+def _place(cameras: np.ndarray, body: Record, track: Record, spots: np.ndarray) -> bool:
+    """Put a new track where its two best views meet; False if they do not."""
+    place = (np.nan, np.nan, np.nan)
+    for rank in range(1, track.count):
+        if not np.isfinite(place[0]):
+            place = meeting(cameras, body, spots[track.ranked[0]], spots[track.ranked[rank]])
     store(track.place, place)
     store(track.doubt, diagonal(0.1**2))
     for j in range(body.joints):
@@ -121,9 +126,10 @@ def _record(
             spots[track.held[v]].label = track.label
             track.swap[v] = spots[track.held[v]].swap
     agreement = 0.0
-    for p in range(1, partners_of(track, len(cameras), len(cameras), work.partners)):
-        a, b = spots[track.held[work.partners[0]]], spots[track.held[work.partners[p]]]
-        agreement = max(agreement, epipolar(cameras, body, a, b, work.parts))
+    for rank in range(1, min(track.count, 4)):
+        a, b = spots[track.ranked[(rank - 1) // 2]], spots[track.ranked[rank]]
+        if agreement < body.joints * body.worth / 2:
+            agreement = max(agreement, epipolar(cameras, body, a, b, work.parts))
     if agreement > 0:
         life.solid, life.solid_until = life.solid + dt, time
         life.agreement += agreement * dt
@@ -141,19 +147,45 @@ def _record(
 
 @inner
 def _unexplained(
-    tracks: np.ndarray, lives: np.ndarray, spots: np.ndarray, bounds: np.ndarray, free: np.ndarray
+    cameras: np.ndarray,
+    tracks: np.ndarray,
+    lives: np.ndarray,
+    spots: np.ndarray,
+    bounds: np.ndarray,
+    free: np.ndarray,
 ) -> int:
-    """Fill `free` with the spots that may start a track, and count them."""
+    """Fill `free` with the spots that may start a track, and count them.
+
+    A track that has long had one view may have drifted, in depth or to another person. So a new
+    pair may take that view and end it; whether they are one person is decided in joining.
+    """
     count = 0
     for d in range(bounds[0], bounds[-1]):
-        taken = spots[d].closed
+        taken, spots[d].expected = spots[d].closed, 0.0
         for track in tracks:
             if track.held[spots[d].camera] == d:
-                taken |= track.count > 1 or lives[track.label].solid > _PROBATION
+                taken |= track.count > 1
+                if lives[track.label].solid > _PROBATION:
+                    taken |= track.alone < _PROBATION
+                    centre = vector(cameras[spots[d].camera].centre)
+                    spots[d].expected = distance(vector(track.place), centre)
         if not taken:
             free[count] = d
             count += 1
     return count
+
+
+@inner
+def _admit(body: Record, track: Record, others: np.ndarray, spots: np.ndarray) -> bool:
+    """End a new track if it lies on another; or else end those whose only view it has taken."""
+    for other in others:
+        if other.count > 1 and other.updates > 0 and coincide(body, track, other):
+            track.updates = 0
+            return False
+    for other in others:
+        if other.count == 1 and track.held[spots[other.ranked[0]].camera] == other.ranked[0]:
+            other.updates = 0
+    return True
 
 
 @kernel
@@ -179,11 +211,11 @@ def follow(
     body, views = bodies[0], len(cameras)
     for t in range(len(times)):
         bounds, dt, clock = all_bounds[t], times[t] - clock, times[t]
-        kept = 0
+        kept = np.int64(0)
         for k in range(live):
             track = tracks[k]
             patience = min(LONGEST_COAST, 2.5 * period + 2.0 * lives[track.label].solid)
-            if track.updates > 0 and track.unseen + dt <= patience:
+            if track.updates > 0 and track.unseen + dt <= (patience if births else LONGEST_COAST):
                 predict(body, track, dt)
                 for v in range(views):
                     track.held[v] = -1
@@ -195,20 +227,20 @@ def follow(
         score_predictions(cameras, body, known, spots, bounds, work)
         assign_views(cameras, body, known, spots, bounds, work)
         for k in range(live):
-            _count_views(tracks[k], views)
+            _rank_spots(tracks[k], spots, views)
         if births:
             _release_doubles(body, known, lives, views)
-            count = _unexplained(known, lives, spots, bounds, work.free)
+            count = _unexplained(cameras, known, lives, spots, bounds, work.free)
             score_pairs(cameras, body, spots, count, work)
             while live < len(tracks):
                 _reset(tracks[live], views, labels)
                 if not best_group(body, tracks[live], spots, count, work):
                     break
-                _count_views(tracks[live], views)
+                _rank_spots(tracks[live], spots, views)
                 live += 1
         for k in range(live):
             track, new = tracks[k], k >= kept
-            if track.count == 0 or (new and not _place(cameras, body, track, spots, work)):
+            if track.count == 0 or (new and not _place(cameras, body, track, spots)):
                 continue
             choose_sides(cameras, body, track, spots, work)
             vote_sides(body, track, spots, views, period)
@@ -216,10 +248,7 @@ def follow(
                 move_body(cameras, body, track, lives[track.label], spots)
             move_joints(cameras, body, track, spots)
             if new and births:
-                for other in tracks[:k]:
-                    if other.count > 1 and other.updates > 0 and coincide(body, track, other):
-                        track.updates = 0
-                if track.updates == 0:
+                if not _admit(body, track, tracks[:k], spots):
                     continue
                 track.label, labels = labels, labels + 1
             _record(cameras, body, track, lives[track.label], spots, clock, period, work)

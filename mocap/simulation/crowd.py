@@ -74,8 +74,14 @@ class Walker:
         head = neck + np.array([0.02, 0, 0.4 * trunk])
         at = {"nose": head + np.array([0.11, 0, -0.015])}
         for i, (side, sign) in enumerate(zip(SIDES, (1, -1), strict=True)):
-            phase, gesture = 2 * np.pi * walked / _STRIDE + i * np.pi, np.maximum(wave[:, i], 0) ** 4
-            swing, bend = 0.4 * vigour * np.sin(phase), 0.1 + 0.22 * vigour * (1 + np.cos(phase)) ** 2
+            phase, gesture = (
+                2 * np.pi * walked / _STRIDE + i * np.pi,
+                np.maximum(wave[:, i], 0) ** 4,
+            )
+            swing, bend = (
+                0.4 * vigour * np.sin(phase),
+                0.1 + 0.22 * vigour * (1 + np.cos(phase)) ** 2,
+            )
             raised, spread = 1.1 * gesture - 0.8 * swing, sign * (0.2 + 0.1 * wave[:, i + 2])
             joints = {"ear": head + sign * 0.075 * left, "hip": 0 * neck + sign * hip * left}
             joints["shoulder"] = neck + sign * shoulder * left

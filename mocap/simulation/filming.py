@@ -86,7 +86,9 @@ def detect_people(
     offsets = np.where(hidden[..., None], 3 * offsets, offsets)
     confidence = np.where(hidden, 0.4 * guessed * confidence, confidence)
     confidence[(~hidden).sum(-1) < _FEWEST] = 0
-    keypoints = np.concatenate([pixels + offsets * scale[..., None, None], confidence[..., None]], -1)
+    keypoints = np.concatenate(
+        [pixels + offsets * scale[..., None, None], confidence[..., None]], -1
+    )
     orders = swap_orders(BODY_JOINTS)
     for when in _spells(rng, mishaps.swaps * people, frames, fps, 0.5):
         person = rng.integers(people)

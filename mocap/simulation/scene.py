@@ -89,6 +89,11 @@ def simulate(
             source.append(np.full(poses.shape[::2], Source.MEASURED))
     tracks = {str(p): Track(frames, a.finish(), b.finish()) for p, (a, b) in enumerate(writers)}
     truth = Motion(
-        joint_names=BODY_JOINTS, fps=fps, stage="triangulated", up=np.array(UP), people=tracks, rig=rig
+        joint_names=BODY_JOINTS,
+        fps=fps,
+        stage="triangulated",
+        up=np.array(UP),
+        people=tracks,
+        rig=rig,
     )
     return film(truth, rig, mishaps, seed)

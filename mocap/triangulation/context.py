@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mocap.triangulation.algebra import (
+from mocap.geometry.algebra import (
     ORIGIN,
     Record,
     Vector,
@@ -27,8 +27,8 @@ from mocap.triangulation.algebra import (
     vector,
     widen,
 )
-from mocap.triangulation.optics import direction
-from mocap.triangulation.points import (
+from mocap.geometry.optics import direction
+from mocap.geometry.points import (
     SEED_VIEWS,
     STRAY,
     pair_point,
@@ -187,18 +187,22 @@ def review(
     rays, frames = np.full(fits.shape, -1, np.int16), np.array(frames, np.int64)
     scratch = np.zeros(SEED_VIEWS + 1, np.int64), np.zeros((6, 2 * _TAPS)), np.zeros(1, _HINT)
     fps, limit = float(fps), float(limit)
-    _review(cameras, observations, frames, fps, bones, limit, fits.copy(), scratch, used, fits, rays)
+    _review(
+        cameras, observations, frames, fps, bones, limit, fits.copy(), scratch, used, fits, rays
+    )
     return rays
 
 
 def measure_bones(points: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
     """BONE records, each in both directions, from some of a person's poses [N, J, 3]."""
-    bones = []
-    for a, b in pairs:
-        lengths = np.sort(np.linalg.norm(points[:, a] - points[:, b], axis=-1))
-        count = int(np.isfinite(lengths).sum())
-        if count >= 5:
-            low, middle, high = lengths[[count // 4, count // 2, 3 * count // 4]]
-            slack = np.hypot(0.74 * (high - low), 0.05 * middle) + 1e-3
-            bones += [((a, b), middle, slack), ((b, a), middle, slack)]
-    return np.array(bones, BONE)
+    ends = np.array(pairs, int).reshape(-1, 2)
+    lengths = np.sort(
+        np.linalg.norm(points[:, ends[:, 0]] - points[:, ends[:, 1]], axis=-1), axis=0
+    )
+    counts = np.isfinite(lengths).sum(0)
+    known = np.flatnonzero(counts >= 5)
+    low, middle, high = (lengths[quarter * counts[known] // 4, known] for quarter in (1, 2, 3))
+    bones = np.zeros((2, len(known)), BONE)
+    bones["ends"], bones["length"] = (ends[known], ends[known, ::-1]), middle
+    bones["slack"] = np.hypot(0.74 * (high - low), 0.05 * middle) + 1e-3
+    return bones.ravel()

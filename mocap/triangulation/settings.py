@@ -11,7 +11,7 @@ from mocap.errors import MocapError
 class TriangulateSettings:
     """Distances are in units of each camera's measured noise."""
 
-    min_confidence: float = 0.1  # keypoints below it count as unseen
+    min_confidence: float = 0.05  # keypoints below it count as unseen
     outlier_sigmas: float = 4.0  # a view further than this from a joint is left out of it
 
     def __post_init__(self) -> None:

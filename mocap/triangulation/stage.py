@@ -2,61 +2,82 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
+from itertools import groupby, islice
 
 import numpy as np
 
 from mocap.data import Matches, Motion, Progress, Sightings, Source, Track, collect
 from mocap.errors import MocapError
+from mocap.geometry.optics import Noise, Optics
+from mocap.geometry.points import covariance_matrices, fit_joints
+from mocap.geometry.residuals import fit_weighed, reprojection_errors
+from mocap.geometry.sampling import evenly, light_blocks, rows_in_3d, take
 from mocap.skeleton import bones
 from mocap.triangulation.context import SECONDS, measure_bones, review
-from mocap.triangulation.optics import Noise, camera_records, observe_all
-from mocap.triangulation.points import covariance_matrices, fit_joints
-from mocap.triangulation.residuals import reprojection_errors
-from mocap.triangulation.sampling import evenly, light_blocks, rows_in_3d, take
 from mocap.triangulation.settings import TriangulateSettings
 
 ERROR_SCALE = 0.16  # metres: sigma = 1 - exp(-expected 3D error / ERROR_SCALE)
-_SAMPLE = 64  # poses of each person, for their bones and the reprojection error
+_SAMPLE = 40  # poses of each person, for their bones and the reprojection error
+_SAMPLED_PEOPLE = 32
+_THREADS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Some of a person's rows, with their context on either side."""
+
+    person: str
+    frames: np.ndarray  # int64 [T]
+    keypoints: np.ndarray  # [T, V, J, 3]
+    own: slice  # the rows that are not context
+    bones: np.ndarray  # BONE
 
 
 @dataclass(frozen=True, eq=False)
 class _Triangulator:
     matches: Matches
     settings: TriangulateSettings
-    noise: Noise
-    cameras: np.ndarray  # CAMERA [V]
+    optics: Optics
 
-    def observe(self, keypoints: np.ndarray) -> np.ndarray:
-        return observe_all(self.matches.rig, self.noise, keypoints, self.settings.min_confidence)
+    @property
+    def cameras(self) -> np.ndarray:
+        return self.optics.cameras
 
     def sample(self, person: Sightings) -> tuple[np.ndarray, np.ndarray]:
-        """The person's BONE records, and reprojection errors [N, V, J] in pixels."""
+        """Some of the person's keypoints [N, V, J, 3], and their points [N, J, 3]."""
         keypoints = take(person.keypoints, evenly(rows_in_3d(person), _SAMPLE))
-        fits, _ = fit_joints(self.cameras, self.observe(keypoints), self.settings.outlier_sigmas)
-        least = self.settings.min_confidence
-        errors = reprojection_errors(self.matches.rig, keypoints, fits["point"], least)
-        return measure_bones(fits["point"], bones(self.matches.joint_names)), errors
+        fits, _ = fit_joints(
+            self.cameras, self.optics.observe_poses(keypoints), self.settings.outlier_sigmas
+        )
+        return keypoints, fits["point"]
 
-    def blocks(self, person: Sightings, skeleton: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
-        """The fields of the person's Track. Each block is solved with its context around it."""
-        fps, limit = self.matches.fps, self.settings.outlier_sigmas
-        margin, width = int(SECONDS * fps), len(self.cameras) * len(self.matches.joint_names)
-        for part in light_blocks(len(person.frames), width):
+    def solve(self, block: _Block) -> dict[str, np.ndarray]:
+        """The fields of a Track in the block's own rows."""
+        fps, limit, own = self.matches.fps, self.settings.outlier_sigmas, block.own
+        seen = self.optics.observe_poses(block.keypoints)
+        fits, used = fit_weighed(self.optics, seen, limit)
+        rays = review(self.cameras, seen, block.frames, fps, block.bones, limit, fits, used)
+        return self._fields(seen[own], fits[own], used[own], rays[own])
+
+    def blocks(self, name: str, skeleton: np.ndarray) -> Iterator[_Block]:
+        person, margin = self.matches.people[name], int(SECONDS * self.matches.fps)
+        for part in light_blocks(
+            len(person.frames), len(self.cameras) * len(self.matches.joint_names)
+        ):
             wide = slice(max(part.start - margin, 0), min(part.stop + margin, len(person.frames)))
-            seen = self.observe(person.keypoints[wide])
-            fits, used = fit_joints(self.cameras, seen, limit)
-            rays = review(self.cameras, seen, person.frames[wide], fps, skeleton, limit, fits, used)
             own = slice(part.start - wide.start, part.stop - wide.start)
-            yield self._fields(seen[own], fits[own], used[own], rays[own])
+            yield _Block(name, person.frames[wide], person.keypoints[wide], own, skeleton)
 
     def _fields(
         self, seen: np.ndarray, fits: np.ndarray, used: np.ndarray, rays: np.ndarray
     ) -> dict[str, np.ndarray]:
         measured, covariance = fits["views"] >= 2, covariance_matrices(fits)
-        expected = np.sqrt(np.trace(covariance, axis1=-2, axis2=-1))
-        confidence = (seen[..., 3] * used).sum(-1)
+        expected = np.sqrt(np.einsum("tjii->tj", covariance))
+        confidence = np.einsum("tjv,tjv->tj", seen[..., 3], used)
         direction, noise = np.full((*rays.shape, 3), np.nan), np.full(rays.shape, np.nan)
         alone = np.nonzero(rays >= 0)
         x, y, spread, confidence[alone] = seen[(*alone, rays[alone])].T
@@ -78,14 +99,32 @@ class _Triangulator:
         }
 
 
-def _medians(names: tuple[str, ...], errors: list[np.ndarray]) -> dict[str, float]:
-    """Each camera's median of the errors [N, V, J]; a camera that sees nobody is left out."""
-    medians = {}
-    for v, name in enumerate(names):
-        own = np.concatenate([[], *(e[:, v][np.isfinite(e[:, v])] for e in errors)])
-        if own.size:
-            medians[name] = round(float(np.median(own)), 3)
-    return medians
+def _solved(
+    solver: _Triangulator, blocks: Iterator[_Block], total: int, progress: Progress | None
+) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+    """Each block's person and fields, in order. Only this thread reads and writes rows."""
+    done = 0
+    with ThreadPoolExecutor(_THREADS) as pool:
+        jobs = ((block.person, pool.submit(solver.solve, block)) for block in blocks)
+        running = deque(islice(jobs, _THREADS))
+        while running:
+            person, job = running.popleft()
+            fields = job.result()
+            running.extend(islice(jobs, 1))
+            yield person, fields
+            done += len(fields["source"])
+            if progress:
+                progress(done, total)
+
+
+def _medians(optics: Optics, samples: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+    """Each camera's median reprojection error in pixels; one that sees nobody is left out."""
+    if not samples:
+        return {}
+    keypoints, points = map(np.concatenate, zip(*samples, strict=True))
+    errors = reprojection_errors(optics.rig, keypoints, points, optics.least).swapaxes(0, 1)
+    known = {name: e[np.isfinite(e)] for name, e in zip(optics.rig.names, errors, strict=True)}
+    return {name: round(float(np.median(e)), 3) for name, e in known.items() if e.size}
 
 
 def triangulate(
@@ -98,27 +137,26 @@ def triangulate(
     settings, rig, noise = settings or TriangulateSettings(), matches.rig, Noise.of(matches)
     if rig.up is None:
         raise MocapError("The matches' calibration has no up axis. Match again, with --up.")
-    solver = _Triangulator(matches, settings, noise, camera_records(rig, noise))
-    done, total = 0, sum(len(person.frames) for person in matches.people.values())
+    solver = _Triangulator(matches, settings, Optics(rig, noise, settings.min_confidence))
+    samples: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def counted(parts: Iterator[dict[str, np.ndarray]]) -> Iterator[dict[str, np.ndarray]]:
-        nonlocal done
-        for part in parts:
-            yield part
-            done += len(part["source"])
-            if progress:
-                progress(done, total)
+    def blocks() -> Iterator[_Block]:
+        for name, person in matches.people.items():
+            keypoints, points = solver.sample(person)
+            if len(samples) < _SAMPLED_PEOPLE:
+                samples.append((keypoints, points))
+            yield from solver.blocks(name, measure_bones(points, bones(matches.joint_names)))
 
-    people, errors = {}, []
-    for name, person in matches.people.items():
-        skeleton, sampled = solver.sample(person)
-        errors.append(sampled.astype("f4"))
-        people[name] = Track(person.frames, **collect(counted(solver.blocks(person, skeleton))))
+    total = sum(len(person.frames) for person in matches.people.values())
+    people = {
+        name: Track(matches.people[name].frames, **collect(fields for _, fields in parts))
+        for name, parts in groupby(_solved(solver, blocks(), total, progress), lambda part: part[0])
+    }
     return Motion(
         joint_names=matches.joint_names,
         fps=matches.fps,
         settings={**matches.settings, "triangulate": asdict(settings)},
-        stats={**matches.stats, "reprojection_px": _medians(rig.names, errors)},
+        stats={**matches.stats, "reprojection_px": _medians(solver.optics, samples)},
         notes=matches.notes,
         stage="triangulated",
         up=rig.up,

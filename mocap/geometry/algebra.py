@@ -19,6 +19,7 @@ ORIGIN = (0.0, 0.0, 0.0)
 def _compile(function: _Function, **options: Any) -> _Function:
     # No kernel allocates, so reference counting (_nrt) would only slow it and its compilation.
     options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
+    options["fastmath"] = {"contract", "arcp", "nsz", "reassoc"}  # NaN and infinity keep meaning
     try:
         return njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written to: compile in every run
@@ -27,78 +28,83 @@ def _compile(function: _Function, **options: Any) -> _Function:
 
 def kernel(function: _Function) -> _Function:
     """Compile a function on first use and keep it on disk."""
-    return _compile(function)
+    return _compile(function, forceinline=False)
 
 
 def inner(function: _Function) -> _Function:
     """Compile a function for other compiled code alone. Python must call its `py_func`."""
-    return _compile(function, no_cpython_wrapper=True)
+    return _compile(function, no_cpython_wrapper=True, forceinline=False)
 
 
-@inner
+def tiny(function: _Function) -> _Function:
+    """As `inner`, for a few lines that belong inside their caller."""
+    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+
+
+@tiny
 def vector(array: Any) -> Vector:
     return array[0], array[1], array[2]
 
 
-@inner
+@tiny
 def symmetric(array: Any) -> Symmetric:
     return array[0], array[1], array[2], array[3], array[4], array[5]
 
 
-@inner
+@tiny
 def store(array: Any, values: Any) -> None:
     for i in range(len(values)):
         array[i] = values[i]
 
 
-@inner
+@tiny
 def minus(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-@inner
+@tiny
 def step(a: Vector, scale: float, b: Vector) -> Vector:
     """a + scale * b"""
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
-@inner
+@tiny
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@inner
+@tiny
 def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@inner
+@tiny
 def distance(a: Vector, b: Vector) -> float:
     return math.sqrt((a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2)
 
 
-@inner
+@tiny
 def diagonal(value: float) -> Symmetric:
     return value, 0.0, 0.0, value, 0.0, value
 
 
-@inner
+@tiny
 def trace(m: Symmetric) -> float:
     return m[0] + m[3] + m[5]
 
 
-@inner
+@tiny
 def widen(m: Symmetric, value: float) -> Symmetric:
     """m + value * identity"""
     return m[0] + value, m[1], m[2], m[3] + value, m[4], m[5] + value
 
 
-@inner
+@tiny
 def scaled(m: Symmetric, s: float) -> Symmetric:
     return s * m[0], s * m[1], s * m[2], s * m[3], s * m[4], s * m[5]
 
 
-@inner
+@tiny
 def add_outer(m: Symmetric, scale: float, a: Vector) -> Symmetric:
     """m + scale * a a'"""
     x, y, z = scale * a[0], scale * a[1], scale * a[2]
@@ -112,7 +118,7 @@ def add_outer(m: Symmetric, scale: float, a: Vector) -> Symmetric:
     )
 
 
-@inner
+@tiny
 def times(m: Symmetric, a: Vector) -> Vector:
     return (
         m[0] * a[0] + m[1] * a[1] + m[2] * a[2],
@@ -121,7 +127,7 @@ def times(m: Symmetric, a: Vector) -> Vector:
     )
 
 
-@inner
+@tiny
 def inverse(m: Symmetric) -> Symmetric:
     a, b, c, d, e, f = m
     xx, xy, xz = d * f - e * e, c * e - b * f, b * e - c * d

@@ -11,7 +11,7 @@ from mocap.data import Sightings
 from mocap.rows import Rows, blocks
 
 _SPAN = 128  # rows read at once when sampling
-_BLOCK_KEYPOINTS = 150_000
+_BLOCK_KEYPOINTS = 400_000
 
 
 def evenly(values: np.ndarray, count: int) -> np.ndarray:
@@ -24,6 +24,8 @@ def take(rows: Rows, indices: np.ndarray) -> np.ndarray:
     """rows[indices] for increasing indices, reading little else."""
     if not len(indices):
         return rows[0:0]
+    if isinstance(rows, np.ndarray) or indices[-1] - indices[0] < len(indices):
+        return rows[int(indices[0]) : int(indices[-1]) + 1][indices - indices[0]]
     groups = np.split(indices, np.flatnonzero(np.diff(indices // _SPAN)) + 1)
     return np.concatenate([rows[int(g[0]) : int(g[-1]) + 1][g - g[0]] for g in groups])
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mocap.triangulation.algebra import (
+from mocap.geometry.algebra import (
     ORIGIN,
     Record,
     Symmetric,
@@ -24,11 +24,12 @@ from mocap.triangulation.algebra import (
     step,
     store,
     times,
+    tiny,
     trace,
     vector,
     widen,
 )
-from mocap.triangulation.optics import direction, project, variance_at
+from mocap.geometry.optics import direction, project, variance_at
 
 FIT = np.dtype(
     [
@@ -43,10 +44,11 @@ TAIL = 5.0  # degrees of freedom of Student's distribution of the keypoint error
 STRAY = 0.3  # metres: how far a wrong keypoint lies from its joint
 _NEAREST = 0.02  # metres in front of a camera
 _VAGUEST = 1.0  # metres of standard deviation beyond which rays give no point
+_EFFICIENCY = (TAIL + 3) / (TAIL + 1)  # what heavy tails add to the variance of a fit
 _TRUST = 4.0  # the measured noise counts as this many residuals beside a joint's own
 
 
-@inner
+@tiny
 def miss(camera: Record, seen: np.ndarray, point: Vector) -> tuple[float, float]:
     """The squared reprojection error in standard deviations, and the variance in m^2."""
     x, y, depth = project(camera, point)
@@ -71,10 +73,11 @@ def intersect(cameras: np.ndarray, seen: np.ndarray, used: np.ndarray) -> Vector
 
 @inner
 def refine(
-    cameras: np.ndarray, seen: np.ndarray, used: np.ndarray, point: Vector
+    cameras: np.ndarray, seen: np.ndarray, used: np.ndarray, point: Vector, robust: bool
 ) -> tuple[Vector, Symmetric]:
     """Gauss-Newton on the reprojection error with Student weights: the point and its covariance."""
     covariance = diagonal(np.nan)
+    tail = TAIL if robust else 1e3
     for _ in range(8):
         normal, slope, squares, count = diagonal(1e-9), ORIGIN, 0.0, 0
         for v in range(len(cameras)):
@@ -84,7 +87,7 @@ def refine(
                 dx, dy = (seen[v, 0] - x) * depth, (seen[v, 1] - y) * depth
                 variance = variance_at(camera, seen[v, 2], depth)
                 square = (dx * dx + dy * dy) / variance
-                weight = (TAIL + 1) / (TAIL + square) / variance
+                weight = (tail + 1) / ((tail + square) * variance)
                 across = step(vector(camera.right), -x, vector(camera.forward))
                 down = step(vector(camera.down), -y, vector(camera.forward))
                 normal = add_outer(add_outer(normal, weight, across), weight, down)
@@ -93,8 +96,8 @@ def refine(
         covariance = inverse(normal)
         move = times(covariance, slope)
         point = step(point, 1.0, move)
-        covariance = scaled(covariance, (_TRUST + squares) / (_TRUST + 2 * count - 3))
-        if not dot(move, slope) > 1e-3:
+        covariance = scaled(covariance, _EFFICIENCY * (_TRUST + squares) / (_TRUST + 2 * count - 3))
+        if not dot(move, slope) > 0.02:
             break
     return point, covariance
 
@@ -102,12 +105,14 @@ def refine(
 @inner
 def support(cameras: np.ndarray, seen: np.ndarray, point: Vector) -> float:
     """The log likelihood of the views if the joint is here, against all of them being stray."""
-    total = 0.0
+    total, product = 0.0, 1.0
     for v in range(len(cameras)):
         if seen[v, 2] > 0:
             square, variance = miss(cameras[v], seen[v], point)
-            total += math.log(1.0 + 5.0 * STRAY**2 / variance / (1.0 + square / 4.0) ** 3)
-    return total
+            product *= 1.0 + 5.0 * STRAY**2 / (variance * (1.0 + square / 4.0) ** 3)
+            if product > 1e100:
+                total, product = total + math.log(product), 1.0
+    return total + math.log(product)
 
 
 @inner
@@ -141,7 +146,8 @@ def surest_views(seen: np.ndarray, order: np.ndarray) -> int:
 def pair_point(cameras: np.ndarray, seen: np.ndarray, a: int, b: int, used: np.ndarray) -> Vector:
     """The point that two views give."""
     for v in range(len(used)):
-        used[v] = v == a or v == b  # noqa: SIM109 (a tuple is slower to compile)
+        used[v] = False
+    used[a] = used[b] = True
     return intersect(cameras, seen, used)
 
 
@@ -160,7 +166,8 @@ def settle(
     for _ in range(3):
         if count < 2 or count == before:
             break
-        point, covariance = refine(cameras, seen, used, point)
+        # Of two views neither can be blamed, so they share the error.
+        point, covariance = refine(cameras, seen, used, point, count > 2)
         before, count = count, agreeing(cameras, seen, point, limit, used)
     if count < 2 or not 0 < trace(covariance) < _VAGUEST**2:
         point, covariance, count = (np.nan, np.nan, np.nan), diagonal(np.nan), 0
@@ -186,14 +193,20 @@ def fit_points(
         for v in range(len(cameras)):
             used[v] = seen[v, 2] > 0
             offered += used[v]
-        fits[n].offered = offered
-        point = intersect(cameras, seen, used)
+        fits[n].offered, known = offered, fits[n].views >= 2
+        point = vector(fits[n].point) if known else intersect(cameras, seen, used)
         # A fit to every view hides part of an outlier's error, hence the tighter limit.
-        if offered > 2 and agreeing(cameras, seen, point, 0.6 * limit, used) < offered:
-            best = support(cameras, seen, point)
+        if (
+            not known
+            and offered > 2
+            and agreeing(cameras, seen, point, 0.6 * limit, used) < offered
+        ):
+            best = -np.inf
             for a in range(1, surest_views(seen, order)):
-                if agreeing(cameras, seen, point, 0.6 * limit, used) > 2 + 0.6 * offered:
+                if agreeing(cameras, seen, point, 0.6 * limit, used) > 1 + 0.6 * offered:
                     break
+                if a == 1:
+                    best = support(cameras, seen, point)
                 for b in range(a):
                     candidate = pair_point(cameras, seen, order[a], order[b], used)
                     score = support(cameras, seen, candidate)
@@ -203,10 +216,14 @@ def fit_points(
 
 
 def fit_joints(
-    cameras: np.ndarray, observations: np.ndarray, limit: float
+    cameras: np.ndarray, observations: np.ndarray, limit: float, start: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Observations [T, J, V, 4] to FIT [T, J] and the views used, bool [T, J, V]."""
-    fits, used = np.zeros(observations.shape[:2], FIT), np.zeros(observations.shape[:3], bool)
+    """Observations [T, J, V, 4] to FIT [T, J] and the views used, bool [T, J, V].
+
+    Joints that have a point in the earlier fits `start` are only refined from there.
+    """
+    fits = np.zeros(observations.shape[:2], FIT) if start is None else start.copy()
+    used = np.zeros(observations.shape[:3], bool)
     flat, order = observations.reshape(-1, len(cameras), 4), np.zeros(SEED_VIEWS + 1, np.int64)
     fit_points(cameras, flat, float(limit), order, used.reshape(flat.shape[:2]), fits.reshape(-1))
     return fits, used

@@ -1,0 +1,1 @@
+"""What matching and triangulation share: the noise model and compiled point fitting."""
