@@ -105,10 +105,13 @@ def _writers(
 
 @contextmanager
 def _new_file(path: Path) -> Iterator[IO[Any]]:
-    text = path.suffix not in _BINARY
-    how: dict[str, Any] = {"mode": "w", "encoding": "utf-8", "newline": ""} if text else {}
-    with atomic_path(path) as hidden, hidden.open(**how or {"mode": "wb"}) as file:
-        yield file
+    with atomic_path(path) as hidden:
+        if path.suffix in _BINARY:
+            with hidden.open("wb") as binary:
+                yield binary
+        else:
+            with hidden.open("w", encoding="utf-8", newline="") as text:
+                yield text
 
 
 def _solve_notes(

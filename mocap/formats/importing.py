@@ -48,7 +48,7 @@ def import_path(
     if sources:
         sources = _chosen(sources, cameras, path)
         result = _import_2d(path, sources, fps, skeleton, table, progress)
-        notes = _skipped_notes(skipped)
+        notes = _skipped_notes(skipped, sources)
     else:
         files, notes = _motion_files(path)
         result = import_motion(files, fps, table, units, up)
@@ -68,8 +68,10 @@ def _chosen(sources: Cameras, cameras: Sequence[str] | None, path: Path) -> Came
     return {name: source for name, source in sources.items() if name in wanted}
 
 
-def _skipped_notes(skipped: list[Path]) -> list[str]:
-    odd = [str(path) for path in skipped if "calib" not in path.name.lower()]
+def _skipped_notes(skipped: list[Path], sources: Cameras) -> list[str]:
+    """Name the files that may be a camera's: those that lie as deep as the cameras' own."""
+    depths = {len(s.path.parts) + (s.pattern is not None) for s in sources.values()}
+    odd = [str(p) for p in skipped if len(p.parts) in depths and "calib" not in p.name.lower()]
     more = " and others" if len(odd) > 5 else ""
     return [f"No keypoints were found in {', '.join(odd[:5])}{more}."] if odd else []
 

@@ -18,6 +18,7 @@ from mocap.formats.limits import MAX_CAMERAS, MAX_FILE_BYTES, check_limit
 from mocap.formats.pose_json import FRAME, json_kind
 
 _HEAD = 1 << 18  # characters; MMPose describes its skeleton at length before any result
+_SNIFFED = 32  # files of a numbered series; empty or damaged ones do not show its kind
 _DEPTH = 3
 _HIDDEN = (".", "__MACOSX", "@eaDir", "~$")
 _TOOL_WORDS = re.compile(r"^results_|DLC_.*$|[_.\s-]*(json|keypoints|results)$")
@@ -93,10 +94,11 @@ def _own_cameras(folder: Path, files: list[str], skipped: list[Path]) -> Cameras
     cameras = _whole_files(tables, skipped)
     frames: dict[tuple[str, str], list[str]] = {}
     for key, names in _series(name for name in files if name.lower().endswith(".json")).items():
-        kinds = {_kind(folder / name) for name in {*names[:2], names[-1]}}
-        if FRAME in kinds and not (_CAMERA_WORD.search(key[0]) and len(names) <= MAX_CAMERAS):
+        sample = [folder / name for name in names[:: len(names) // _SNIFFED + 1]]
+        framed = any(_kind(path) == FRAME for path in sample)
+        if framed and not (_CAMERA_WORD.search(key[0]) and len(names) <= MAX_CAMERAS):
             frames[key] = names
-        elif any(kinds) or len(names) <= MAX_CAMERAS:
+        elif len(names) <= MAX_CAMERAS or any(map(_kind, sample)):
             for name, source in _whole_files([folder / n for n in names], skipped).items():
                 _add(cameras, name, source)
     for name, source in _frame_cameras(folder, frames).items():

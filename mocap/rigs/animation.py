@@ -19,8 +19,8 @@ from mocap.rigs.body import (
     named_joints,
 )
 from mocap.rigs.gaps import bridged, every_frame, span
+from mocap.rigs.pooling import reach
 from mocap.rigs.solve import Pose, solve
-from mocap.rigs.twist import reach
 from mocap.rigs.vectors import length
 from mocap.rows import Rows, blocks
 

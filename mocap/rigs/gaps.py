@@ -59,12 +59,13 @@ def _hang(
     points: np.ndarray, starts: np.ndarray, ends: np.ndarray, spans: np.ndarray
 ) -> np.ndarray:
     """Place each missing joint by the first bone that leads to it, working outwards."""
-    missing = None
-    while missing != (missing := int(np.isnan(points).sum())) and missing:
+    while missing := np.isnan(points).sum():
         for edge, (start, end) in enumerate(zip(starts, ends, strict=True)):
             for known, other, sign in ((start, end, 1), (end, start, -1)):
                 rows = np.flatnonzero(np.isnan(points[:, other, 0]))
                 points[rows, other] = points[rows, known] + sign * spans[rows, edge]
+        if np.isnan(points).sum() == missing:
+            break
     return points
 
 

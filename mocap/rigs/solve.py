@@ -1,7 +1,7 @@
 """The skeleton solve: joint positions to a root path and rotations.
 
 The joints are first moved as little as possible to where the bones have their constant lengths.
-Each bone is then aimed at its child. Only a limb's twist looks at neighbouring frames.
+Each bone is then aimed at its child. Only the head and the limbs' twist look at other frames.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from mocap.rigs.body import (
     middle,
     named_joints,
 )
+from mocap.rigs.pooling import pooled, ramp
 from mocap.rigs.twist import limb_twist
 from mocap.rigs.vectors import about, apply, frame, length, swing, undo, unit
 from mocap.skeleton import LIMB_BONES, LIMB_JOINTS, SIDES
@@ -28,6 +29,8 @@ from mocap.skeleton import LIMB_BONES, LIMB_JOINTS, SIDES
 _X, _Y, _Z = np.eye(3)
 _SWEEPS = 12
 _NECK_MOBILITY = 4.0  # the neck is no measured joint, so it gives way first
+_FACE_AREA = (0.002, 0.006)  # m^2, ear to ear times ears to nose: collapsed, and credible
+_HEAD_RANGE = np.cos(np.radians([130, 95]))  # from the chest: impossible, and possible
 _NOSE_DROP = np.radians(12)  # below the line of sight, as seen from between the ears
 
 
@@ -55,7 +58,7 @@ def solve(
     joints = measured | _with_constant_lengths(measured, skeleton)
     chain = _Chain(skeleton, joints)
     _solve_spine(chain, joints)
-    _solve_head(chain, joints)
+    _solve_head(chain, joints, fps)
     for side in SIDES:
         _solve_arm(chain, joints, side, fps)
         _solve_leg(chain, joints, side, fps)
@@ -151,15 +154,30 @@ def _solve_spine(chain: _Chain, joints: Joints) -> None:
         chain.pose(bone, about(_Y, third))
 
 
-def _solve_head(chain: _Chain, joints: Joints) -> None:
+def _solve_head(chain: _Chain, joints: Joints, fps: float) -> None:
     """By the ears and the nose; without them, by the top of the head."""
-    ears = middle(joints, "ear")
-    across = joints["left_ear"] - joints["right_ear"]
-    head = frame(across, np.cross(joints["nose"] - ears, across)) @ about(_X, -_NOSE_DROP)
+    chest = chain.world["Spine2"]
+    head = chest @ _head_turn(joints, chest, fps)
     skull = chain.skeleton.offset("Head") * (1 / NECK_SHARE - 1)
-    base = ears - apply(head, skull)
+    base = middle(joints, "ear") - apply(head, skull)
     chain.aim("Neck", _Y, np.where(np.isnan(base), joints["head_top"], base))
-    chain.pose("Head", chain.world["Neck"].swapaxes(-1, -2) @ head)
+    turn = chain.world["Neck"].swapaxes(-1, -2) @ head
+    chain.pose("Head", np.where(np.isnan(base[..., None]), np.eye(3), turn))
+
+
+def _head_turn(joints: Joints, chest: np.ndarray, fps: float) -> np.ndarray:
+    """[T, 3, 3] relative to the chest. A collapsed or backward face is bridged over."""
+    across = undo(chest, joints["left_ear"] - joints["right_ear"])
+    ahead = undo(chest, joints["nose"] - middle(joints, "ear"))
+    normal = np.cross(ahead, across)
+    seen = _or_rest(frame(across, normal) @ about(_X, -_NOSE_DROP))
+    cosine = (np.trace(seen, axis1=1, axis2=2) - 1) / 2
+    trust = ramp(length(normal), *_FACE_AREA) * ramp(cosine, *_HEAD_RANGE)
+    x, y = (
+        rest + np.column_stack([pooled(part, trust, fps) for part in (seen @ rest - rest).T])
+        for rest in (_X, _Y)
+    )
+    return _or_rest(frame(x, y))
 
 
 def _solve_arm(chain: _Chain, joints: Joints, side: str, fps: float) -> None:

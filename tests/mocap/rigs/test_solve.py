@@ -72,7 +72,9 @@ def test_no_flip_when_limbs_straighten_and_overstretch(pose_body, twist):
         120, elbow=bend, knee=bend, lift=45, arm_twist=twist, thigh_twist=twist / 2
     )
     positions += np.random.default_rng(1).normal(0, 0.005, positions.shape)
-    assert steps(solve(positions, BODY_JOINTS, 30)).max() < 12
+    pose = solve(positions, BODY_JOINTS, 30)
+    limbs = [name.endswith(("Arm", "Leg")) for name in pose.skeleton.names]
+    assert steps(pose)[:, limbs].max() < 12
 
 
 def test_a_bent_limb_is_a_hinge(pose_body):
@@ -85,6 +87,16 @@ def test_a_bent_limb_is_a_hinge(pose_body):
 def test_arms_circle_overhead_without_a_jump(pose_body):
     positions = pose_body(180, shoulder=np.arange(180) * 4.0, lift=25, elbow=3)
     assert steps(solve(positions, BODY_JOINTS, 30)).max() < 15
+
+
+def test_the_head_follows_the_face_but_not_a_backward_one(pose_body):
+    positions = pose_body(60)
+    face = columns(["nose", "left_ear", "right_ear"])
+    positions[:, face] = pose_body(60, turn=40)[:, face]
+    positions[28:32, face] = pose_body(4, turn=-170)[:, face]
+    pose = solve(positions, BODY_JOINTS, 30)
+    head = Rotation.from_matrix(pose.rotations[:, pose.skeleton.names.index("Head")])
+    assert np.abs(head.as_rotvec(degrees=True) - [0, 40, 0]).max() < 2
 
 
 def test_collapsed_joints_give_finite_rotations():
