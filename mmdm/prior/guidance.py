@@ -42,10 +42,11 @@ def toward_lengths(positions: np.ndarray, scale: np.ndarray, lengths: np.ndarray
     give = scale**2
     softness = (give * np.abs(ends).sum(0) ** 0.5) @ np.abs(ends).T + _BONE_PLAY**2
     force = np.zeros(())
+    points = np.moveaxis(positions, -1, 0).copy()  # joints last: each product is one large one
     for _ in range(_PASSES):  # Jacobi iterations of compliant position-based dynamics
-        bones = ends @ positions
-        size = np.sqrt(np.einsum("...c,...c->...", bones, bones)) + 1e-9
+        bones = points @ ends.T
+        size = np.sqrt(np.square(bones).sum(0)) + 1e-9
         change = (lengths[children] - size - _BONE_PLAY**2 * force) / softness
-        positions = positions + give[..., None] * (ends.T @ (bones * (change / size)[..., None]))
+        points += give * ((bones * (change / size)) @ ends)
         force = force + change
-    return positions
+    return np.moveaxis(points, 0, -1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -17,6 +17,9 @@ from mmdm.prior.evidence import Estimate, Evidence
 from mmdm.prior.features import FLIP, prepare
 from mmdm.prior.guidance import toward_evidence, toward_lengths
 from mmdm.prior.network import SPREAD_A_COORDINATE, Encoding, Prior
+
+# A few deterministic steps leave out part of the spread: this share of the expected error.
+_UNSAMPLED = 0.7
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,8 @@ class Sampler:
         self, windows: Sequence[Evidence], numbers: Sequence[int], rate: float, lengths: np.ndarray
     ) -> list[Estimate]:
         """A window's number seeds its noise; odd ones are seen in a mirror, so errors cancel."""
+        if not windows:
+            return []
         prepared = [prepare(evidence, rate, lengths) for evidence in windows]
         inputs = [p.mirrored() if n % 2 else p for (p, _), n in zip(prepared, numbers, strict=True)]
         device = self.network.head.weight.device
@@ -93,7 +98,9 @@ class Sampler:
             return Estimate(posterior.guide(posterior.positions(0.0))[0], posterior.scale)
         drawn = posterior.positions(self._denoise(posterior, number))
         estimate = Estimate.of_samples(drawn, posterior.scale)
-        return replace(estimate, positions=posterior.guide(estimate.positions))
+        assert estimate.deviation is not None
+        deviation = np.hypot(estimate.deviation, _UNSAMPLED * posterior.scale)
+        return Estimate(posterior.guide(estimate.positions), posterior.scale, deviation)
 
     def _denoise(self, posterior: _Posterior, number: int) -> Tensor:
         """Guided DDIM from pairs of opposite noises, whose mean is far steadier than a sample."""

@@ -105,7 +105,8 @@ def _sweep_people(
         lengths = np.full(len(body.JOINTS), np.nan)
         if settings.bones and (gauge := method.gauge):
             lengths = measure_lengths(reader, gauge)
-        for piece in Sweep(reader, method, lengths).pieces():
+        only = reader.track.mask if isinstance(settings, CompleteSettings) else None
+        for piece in Sweep(reader, method, lengths, only).pieces():
             yield finish(reader, piece)
             done += len(piece.positions)
             if progress:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +12,11 @@ from mmdm.prior.evidence import MEASURED, NOTHING, Estimate, Evidence
 from mocap.completion.followers import Followers
 from mocap.completion.methods import Method
 from mocap.completion.reading import Reader, Window, finite_median
-from mocap.rows import blocks
+from mocap.rows import Rows, blocks
 
 _BATCH = 8  # windows
 _OVERLAP = 3  # windows on each frame
-_LENGTH_WINDOWS = 12
+_LENGTH_WINDOWS = 8
 _MIN_LENGTH_FRAMES = 5
 
 
@@ -50,10 +50,13 @@ def measure_lengths(reader: Reader, method: Method) -> np.ndarray:
 
 
 class Sweep:
-    """Runs a method over one track. The windows depend on the frame numbers alone."""
+    """Runs a method over one track, or `only` where that [T, J] has a True.
 
-    def __init__(self, reader: Reader, method: Method, lengths: np.ndarray) -> None:
-        self.reader, self.method, self.lengths = reader, method, lengths
+    The windows depend on the frame numbers alone.
+    """
+
+    def __init__(self, reader: Reader, method: Method, lengths: np.ndarray, only: Rows | None) -> None:
+        self.reader, self.method, self.lengths, self.only = reader, method, lengths, only
         self.followers = Followers(reader)
 
     def pieces(self) -> Iterator[Piece]:
@@ -73,13 +76,18 @@ class Sweep:
         if len(starts) == 1:  # once as it is, once in the mirror
             starts = starts.repeat(2)
         for batch in blocks(len(starts), _BATCH):
-            windows = [reader.window(segment, start, frames) for start in starts[batch]]
-            windows = [window for window in windows if len(window.at)]
-            evidence: Sequence[Evidence] = [reader.evidence(window) for window in windows]
-            numbers = range(batch.start, batch.start + len(windows))
-            estimates = self.method(evidence, numbers, reader.rate, self.lengths) if windows else []
-            for window, known, estimate in zip(windows, evidence, estimates, strict=True):
-                yield window, self._weighted(window, known, estimate)
+            windows = {n: reader.window(segment, starts[n], frames) for n in range(len(starts))[batch]}
+            evidence = {n: reader.evidence(w) for n, w in windows.items() if self._wanted(w)}
+            found = self.method([*evidence.values()], [*evidence], reader.rate, self.lengths)
+            estimates = dict(zip(evidence, found, strict=True))
+            for n, window in windows.items():
+                if n in estimates:
+                    yield window, self._weighted(window, evidence[n], estimates[n])
+                else:
+                    yield window, np.zeros((len(window.at), reader.sample.shape[1], 5))
+
+    def _wanted(self, window: Window) -> bool:
+        return len(window.at) > 0 and (self.only is None or bool(self.only[window.rows].any()))
 
     def _weighted(self, window: Window, evidence: Evidence, estimate: Estimate) -> np.ndarray:
         """[rows, J, 5] position, squared deviation and 1, each times the window's say there."""
