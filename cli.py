@@ -1,11 +1,21 @@
 """The `mocap` command: assembles the commands of mocap.commands."""
 
-from importlib import import_module
-from importlib.util import find_spec
-
 import typer
 
-from mocap.commands import batch, demo, info, stages
+from mocap.commands import (
+    batch,
+    calibrate,
+    demo,
+    evaluate,
+    export,
+    inbetween,
+    info,
+    report,
+    stages,
+    sync,
+    train,
+    view,
+)
 from mocap.commands.guard import run_guarded
 
 app = typer.Typer(
@@ -26,22 +36,16 @@ app.command()(stages.triangulate)
 app.command()(stages.mask)
 app.command()(stages.complete)
 app.command()(stages.refine)
+app.command()(inbetween.inbetween)
+app.command()(export.export)
+app.command()(view.view)
+app.command()(report.report)
 app.command()(info.info)
 app.command()(batch.batch)
-
-for _name, _module, _function in (
-    ("sync", "sync", "sync"),
-    ("export", "export", "export"),
-    ("view", "view", "view"),
-    ("report", "report", "report"),
-    ("inbetween", "inbetween", "inbetween"),
-    ("eval", "evaluate", "evaluate"),
-    ("train", "train", "train"),
-):
-    if find_spec(f"mocap.commands.{_module}"):
-        app.command(_name)(getattr(import_module(f"mocap.commands.{_module}"), _function))
-if find_spec("mocap.commands.calibrate"):
-    app.add_typer(import_module("mocap.commands.calibrate").app, name="calibrate")
+app.add_typer(calibrate.app, name="calibrate")
+app.command()(sync.sync)
+app.command("eval")(evaluate.evaluate)
+app.command()(train.train)
 
 
 def main() -> None:

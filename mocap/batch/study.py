@@ -35,12 +35,14 @@ def find_takes(study: Path, out: Path) -> dict[str, Path]:
     return takes
 
 
-def nearest_calibration(source: Path, study: Path, out: Path) -> Path | None:
+def nearest_calibration(source: Path, study: Path) -> Path | None:
     """The take's own calibration, or else that of its session, or else that of the study."""
-    above = [folder for folder in source.parents if folder.parent.is_relative_to(study)]
-    for folder in (source, *above):
-        if found := find_calibration(folder, out):
+    for folder in (source, *source.parents):
+        # The search covers a folder and its parent, so an absent child stands for `folder` alone.
+        if found := find_calibration(folder / ".absent"):
             return found
+        if folder != source and not folder.parent.is_relative_to(study):
+            break
     return None
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from calib.errors import CalibrationError
 from mocap.batch.study import nearest_calibration
 from mocap.pipeline.inputs import locate
 from mocap.pipeline.runner import Listener, Run, started
@@ -77,7 +78,12 @@ def finish(job: Job) -> Outcome:
 def _started(job: Job, listener: Listener) -> Iterator[Run]:
     source = locate(job.folder)
     with started(job.out, job.request, source, listener=listener) as run:
-        if run.take.settings.take.calib is None and run.take.rig is None:
-            shared = nearest_calibration(source.path, job.study, job.out)
-            run = run.given(calib=str(shared)) if shared else run
-        yield run
+        shared = None if _is_calibrated(run.take) else nearest_calibration(source.path, job.study)
+        yield run.given(calib=str(shared)) if shared else run
+
+
+def _is_calibrated(take: Take) -> bool:
+    """Whether `mocap run` would know which calibration to use."""
+    with suppress(CalibrationError):
+        return take.settings.take.calib is not None or take.rig is not None
+    return False

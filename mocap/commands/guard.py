@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Callable
 
 from mocap.commands import console
 
+_YOUNG_OBJECTS = 10_000
+
 
 def run_guarded(app: Callable[[], object]) -> None:
+    # Loading PyTorch and Numba makes a million lasting objects, which need no sweeping.
+    gc.set_threshold(_YOUNG_OBJECTS)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

@@ -72,7 +72,7 @@ Recover = Annotated[
 ]
 Method = Annotated[
     str | None,
-    Option("--method", metavar="NAME", help="mmdm (the learned prior, the default) or classical."),
+    Option("--method", metavar="NAME", help="mmdm (the default), classical or butterworth."),
 ]
 Ckpt = Annotated[
     Path | None,

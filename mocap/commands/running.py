@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from mocap.commands import console
+from mocap.commands.overlap import can_overlap, while_the_model_loads
 from mocap.data import Progress
 from mocap.errors import MocapError
 from mocap.pipeline import inputs
 from mocap.pipeline.config import make_request
+from mocap.pipeline.history import HISTORY_FILE
 from mocap.pipeline.runner import Listener, started
-from mocap.pipeline.settings import Request
+from mocap.pipeline.settings import Request, resolve
 from mocap.pipeline.summary import describe, measure
 from mocap.pipeline.workspace import stage_path
 from mocap.store.files import opened
@@ -88,7 +90,10 @@ def run_command(
     """Run a stage command with its flags as they were parsed."""
     request = make_request(command, config, options)
     source = None if path is None else _LOCATORS[command](path)
-    with started(out, request, source, force=force, listener=Narrator(command == "run")) as run:
+    narrator = Narrator(repeats=command == "run")
+    if command == "run" and source and not force and _head_start(out, request, source, narrator):
+        narrator = Narrator()
+    with started(out, request, source, force=force, listener=narrator) as run:
         last = run.execute()
         if command == "run":
             console.say(f"Report: {run.report()}", "bold")
@@ -117,6 +122,23 @@ def detections_file(command: str, out: Path, path: Path | None, **options: Any) 
     with started(out, request, source, listener=Narrator()) as run:
         run.execute()
     return stage_path(out, "detections")
+
+
+def _head_start(out: Path, request: Request, source: inputs.Input, narrator: Narrator) -> bool:
+    """Run the stages before the model while it loads, where that is sure to save time."""
+
+    def first_stages() -> None:
+        with started(out, request, source, listener=narrator) as run:
+            run.execute_until("masked")
+
+    model = resolve([request]).refine
+    is_new = not (out / HISTORY_FILE).exists()
+    if not (
+        is_new and source.kind == inputs.KEYPOINTS and model.method == "mmdm" and can_overlap()
+    ):
+        return False
+    while_the_model_loads(first_stages, model)
+    return True
 
 
 def _typed(value: object) -> str:

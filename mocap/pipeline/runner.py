@@ -99,6 +99,10 @@ class Run:
         self.history.save(self.take.out)
         return stage_file(self.take.out, self.last)
 
+    def execute_until(self, stage: str) -> None:
+        """Run the first part of what `execute` would."""
+        self._update(stage)
+
     def report(self) -> Path:
         """The report's page, written again if it is older than the last stage."""
         page, last = self.take.out / "report.html", stage_file(self.take.out, self.last)

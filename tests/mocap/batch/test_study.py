@@ -2,6 +2,7 @@ import shutil
 
 import pytest
 
+from calib.formats import read_rig, write_rig
 from mocap.batch.study import find_takes, nearest_calibration
 from mocap.errors import MocapError
 
@@ -33,7 +34,8 @@ def test_the_nearest_calibration_inside_the_study_is_taken(tmp_path, small_take)
     videos = study / "session" / "take" / "videos"
     videos.mkdir(parents=True)
     shutil.copy(small_take / "calibration.toml", tmp_path)
-    assert nearest_calibration(videos, study, tmp_path / "out") is None
-    for folder in (study, study / "session", videos.parent):
-        shutil.copy(small_take / "calibration.toml", folder)
-        assert nearest_calibration(videos, study, tmp_path / "out") == folder / "calibration.toml"
+    assert nearest_calibration(videos, study) is None
+    rig = read_rig(small_take / "calibration.toml")
+    for index, folder in enumerate((study, study / "session", videos.parent, videos)):
+        write_rig(rig.transformed(2 + index), folder / "calibration.toml")
+        assert nearest_calibration(videos, study) == folder / "calibration.toml"

@@ -1,4 +1,4 @@
-"""Kills `mocap run` at seeded random points, and runs it again. Prints what it saw, as JSON.
+"""Kills `mocap run` at seeded random points, or fills its disk, and runs it again. Prints JSON.
 
 A point is the n-th function call of the run, which may lie in the middle of any write. Each run
 is a fork of this process, so the libraries load once. The detector looks the people up in a table.
@@ -6,9 +6,11 @@ is a fork of this process, so the libraries load once. The detector looks the pe
 
 import json
 import os
+import resource
 import signal
 import sys
 import threading
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -81,6 +83,12 @@ def killed_run(take, out, point, how):
     return run(take, out)
 
 
+def cramped_run(take, out, room):
+    """As on a disk that has room for no file of more than so many bytes."""
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+    return run(take, out)
+
+
 def main(take, footage, folder):
     report = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
@@ -102,9 +110,13 @@ def main(take, footage, folder):
     rng, trials = np.random.default_rng(0), []
     points = [*rng.integers(marks[0], size=3), *rng.integers(marks[0], marks[-1], size=3)]
     points += [mark + rng.integers(50, 200) for mark in marks[::2]]  # while a file is written
-    for index, point in enumerate(points):
-        out, how = folder / str(index), signal.SIGINT if index % 3 == 2 else signal.SIGKILL
-        status = forked(lambda: killed_run(footage, out, point, how))  # noqa: B023
+    signals = [signal.SIGKILL, signal.SIGKILL, signal.SIGINT] * 3
+    mishaps = [partial(killed_run, point=p, how=s) for p, s in zip(points, signals, strict=True)]
+    largest = (folder / "whole" / "refined.h5").stat().st_size
+    mishaps += [partial(cramped_run, room=room) for room in (10_000, largest * 4 // 5)]
+    for index, mishap in enumerate(mishaps):
+        out = folder / str(index)
+        status = forked(partial(mishap, footage, out))
         states = [entry["state"] for entry in inventory(out)] if any(out.glob("[!.]*.h5")) else []
         detected = os.fstat(log).st_size
         again = run(footage, out)

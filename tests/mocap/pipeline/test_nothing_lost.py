@@ -38,8 +38,10 @@ def test_a_killed_run_goes_on_to_the_same_result(small_scene, small_take, footag
     done = subprocess.run(script, capture_output=True, text=True, timeout=1800)
     assert done.returncode == 0, done.stderr[-3000:]
     trials = json.loads(done.stdout)
-    for out, status, states, again, _ in trials:
-        assert status in (-9, 130) and again == 0
+    assert [status for _, status, *_ in trials] == [-9, -9, 130] * 3 + [1, 1]
+    assert done.stderr.count("the disk is full") == 2
+    for out, _, states, again, _ in trials:
+        assert again == 0
         assert set(states) <= {"current"}
         assert not list(Path(out).glob(".*partial*"))
         for name in (f"{stage}.h5" for stage in CHAIN):

@@ -1,0 +1,1 @@
+"""Speed and memory on this machine, beside other tools. `make benchmark` runs them all."""

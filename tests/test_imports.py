@@ -1,0 +1,113 @@
+"""The import rules of docs/architecture.md, and what the command line loads at its start."""
+
+import ast
+import re
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from importlib import import_module
+
+import pytest
+
+HEAVY = {"numpy", "scipy", "h5py", "cv2", "numba", "torch", "openvino", "viser", "av", "dask"}
+STAGES = ("detection", "matching", "triangulation", "completion")
+FORBIDDEN = {
+    "calib": ("mocap", "mmdm", "cli", "torch", "h5py"),
+    "mmdm": ("mocap", "calib", "cli", "h5py", "av", "cv2"),
+    "mocap": ("cli", "benchmarks", "tests"),
+    **{
+        f"mocap/{stage}": (
+            *(f"mocap.{later}" for later in STAGES[index + 1 :]),
+            *("mocap.pipeline", "mocap.store.files", "h5py", "rich"),
+        )
+        for index, stage in enumerate(STAGES)
+    },
+}
+
+
+def imports(path, top_level=False):
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    for node in tree.body if top_level else ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def breaches(files, forbidden):
+    return [
+        f"{file} imports {name}"
+        for file in files
+        for name in imports(file)
+        if any(f"{name}.".startswith(f"{banned}.") for banned in forbidden)
+    ]
+
+
+def sources(root):
+    return [file for name in ("calib", "mmdm", "mocap") for file in (root / name).rglob("*.py")]
+
+
+@pytest.mark.parametrize("package", FORBIDDEN)
+def test_data_flows_one_way(root, package):
+    files = list((root / package).rglob("*.py"))
+    assert files
+    assert breaches(files, FORBIDDEN[package]) == []
+
+
+def test_only_the_commands_know_the_command_line(root):
+    others = [file for file in sources(root) if file.parent.name != "commands"]
+    assert breaches(others, ("typer", "click", "mocap.commands")) == []
+
+
+def test_no_modules_import_each_other_in_a_circle(root):
+    files = {".".join(f.relative_to(root).with_suffix("").parts): f for f in sources(root)}
+    graph = {
+        module: {m for name in imports(file, True) for m in (name, name.rpartition(".")[0])}
+        for module, file in files.items()
+    }
+    assert set(files) <= set(TopologicalSorter(graph).static_order())
+
+
+def test_every_library_that_is_imported_is_declared_and_pinned(root):
+    from importlib.metadata import packages_distributions
+
+    optional = {"transformers", "mmpose", "mmengine", "mmcv", "mmdet"}
+    with_others = {"distributed"}  # dask[distributed]
+    used = {name.split(".")[0] for file in sources(root) for name in imports(file)}
+    used -= {*sys.stdlib_module_names, *optional, *with_others, "calib", "configs", "mmdm", "mocap"}
+    required = (root / "setup.cfg").read_text().split("[options.extras_require]")[0].lower()
+    pinned, owners = (root / "constraints.txt").read_text(), packages_distributions()
+    for name in sorted(used):
+        packages = "|".join(owner.lower().replace("_", "-") for owner in owners[name])
+        assert re.search(rf"^ +({packages})[\[>]", required, re.M), f"setup.cfg lacks {name}"
+        assert re.search(rf"^({packages})==", pinned, re.M), f"constraints.txt lacks {name}"
+
+
+def loaded_by(code):
+    script = f"import sys\n{code}\nprint(*sys.modules, file=sys.stderr)"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return set(done.stderr.split())
+
+
+def test_help_loads_no_heavy_library():
+    loaded = loaded_by("import cli; cli.app(['--help'], standalone_mode=False)")
+    assert "mocap.commands.stages" in loaded
+    assert loaded & HEAVY == set()
+
+
+def test_the_pipeline_loads_a_stages_libraries_only_to_run_it():
+    assert loaded_by("import mocap.commands.running") & HEAVY == {"numpy", "h5py"}
+
+
+@pytest.mark.parametrize("package", ["mocap", "calib", "mmdm"])
+def test_every_public_name_is_there_and_documented(root, package):
+    module, manual = (
+        import_module(package),
+        "".join(page.read_text(encoding="utf-8") for page in (root / "docs").glob("*.md")),
+    )
+    assert module.__all__
+    for name in module.__all__:
+        assert getattr(module, name) is not None
+        assert re.search(rf"[`.]{name}\b", manual), f"the docs lack {package}.{name}"
