@@ -63,7 +63,7 @@ class Sampler:
 
     network: Prior
     samples: int = 0
-    steps: int = 3
+    steps: int = 2
     seed: int = 0
 
     @property

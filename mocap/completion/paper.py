@@ -15,6 +15,8 @@ from mmdm.prior.evidence import MEASURED, Estimate, Evidence
 from mocap.completion.methods import Classical, rough_scale
 from mocap.completion.settings import CompleteSettings, RefineSettings
 
+_STEPS_EACH = 5  # for each step of the prior, which starts from a far better guess
+
 
 class PaperMethod:
     """Cuts each window into the model's short ones. Where it sees nobody, Kalman's fill stands."""
@@ -43,8 +45,10 @@ class PaperMethod:
         generator = seeded(s.seed, number)
         for sample in drawn if peopled.any() else ():
             if isinstance(s, CompleteSettings):
-                made = self.model.complete(given, given.isnan().any(-1), generator, s.steps)
+                made = self.model.complete(
+                    given, given.isnan().any(-1), generator, _STEPS_EACH * s.steps
+                )
             else:
-                made = self.model.refine(given, generator, CompleteSettings.steps)
+                made = self.model.refine(given, generator, _STEPS_EACH * CompleteSettings.steps)
             sample[peopled] = made.cpu().numpy()
         return Estimate.of_samples(drawn.reshape(count, *filled.shape), rough_scale(evidence, rate))

@@ -56,8 +56,8 @@ class CompleteSettings(RefineSettings):
     """How masked and missing joints are generated."""
 
     max_gap: float = 2.0  # seconds; a joint that no camera sees for longer stays missing
-    samples: int = 4  # for each window; their spread gives the uncertainty
-    steps: int = 3  # DDIM steps
+    samples: int = 2  # for each window, and three windows lie on a frame
+    steps: int = 2  # DDIM steps
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -55,7 +55,9 @@ class Sweep:
     The windows depend on the frame numbers alone.
     """
 
-    def __init__(self, reader: Reader, method: Method, lengths: np.ndarray, only: Rows | None) -> None:
+    def __init__(
+        self, reader: Reader, method: Method, lengths: np.ndarray, only: Rows | None
+    ) -> None:
         self.reader, self.method, self.lengths, self.only = reader, method, lengths, only
         self.followers = Followers(reader)
 
@@ -76,7 +78,9 @@ class Sweep:
         if len(starts) == 1:  # once as it is, once in the mirror
             starts = starts.repeat(2)
         for batch in blocks(len(starts), _BATCH):
-            windows = {n: reader.window(segment, starts[n], frames) for n in range(len(starts))[batch]}
+            windows = {
+                n: reader.window(segment, starts[n], frames) for n in range(len(starts))[batch]
+            }
             evidence = {n: reader.evidence(w) for n, w in windows.items() if self._wanted(w)}
             found = self.method([*evidence.values()], [*evidence], reader.rate, self.lengths)
             estimates = dict(zip(evidence, found, strict=True))
