@@ -35,7 +35,7 @@ def fit_lens(
 ) -> Adjusted:
     """The camera, at the origin, that best explains corners [N, M, 2]."""
     starts = [blank_camera(name, size, f * max(size), fisheye=fisheye) for f in _FIRST_FOCALS]
-    tries = [fit for camera in starts if (fit := _fit(camera, board, corners, steps=12))]
+    tries = [fit for camera in starts if (fit := _fit(camera, board, corners, steps=6))]
     best = min(tries, key=lambda fit: np.nanmedian(fit.errors), default=None)
     fit = best and _fit(best.cameras[0], board, corners, steps=60)
     if fit is None:

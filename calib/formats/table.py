@@ -34,7 +34,7 @@ _READERS: tuple[tuple[Parser, tuple[str, ...]], ...] = (
     (xml_rigs.parse_vicon, (r"\A\s*<", r"<Cameras\b", r"<Camera\b")),
     (json_rigs.parse_panoptic, (r"\A\s*\{", r'"cameras"\s*:\s*\[', r'"K"\s*:')),
     (json_rigs.parse_voxelpose, (r"\A\s*\{", r'"fx"\s*:', r'"[RT]"\s*:')),
-    (toml_rigs.parse, (r"^[ \t]*\[", r"^[ \t]*[\"']?matrix[\"']?\s*=")),
+    (toml_rigs.parse, (r"^[ \t]*\[", r"^[ \t]*[\"']?matrix[\"']?\s*=", "distort|rotation")),
     (easymocap.parse, (r"^names\s*:", r"^(K|R|Rot)_.*:")),
 )
 _WRITERS = {
@@ -117,7 +117,9 @@ def calibration_files(folder: Path) -> list[Path]:
         except CalibrationError:
             continue
         if parser is projections.parse:
-            covered.update(projections.siblings(path))
+            covered.update(others := projections.siblings(path))
+            if len(others) < 2 and not projections.named_like(path):
+                continue  # any small table
         elif parser is easymocap.parse:
             covered.add(easymocap.partner(path))
         if parser:

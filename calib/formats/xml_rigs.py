@@ -15,6 +15,7 @@ from calib.errors import CalibrationError
 from calib.formats.fields import intrinsic_matrix, make_camera, numbers
 
 _SUBPIXELS = 64
+_CLOSE_FIT = 0.25  # pixels
 _QUALISYS_TERMS = (
     "radialDistortion1",
     "radialDistortion2",
@@ -109,5 +110,11 @@ def _invert_radial(terms: np.ndarray, focal: float, reach: float) -> np.ndarray:
     seen = np.linspace(0, reach, 200)
     ideal = (seen + sum(w * seen ** (3 + 2 * i) for i, w in enumerate(terms))) / focal
     powers = ideal[:, None] ** np.array([3, 5, 7])
-    k1, k2, k3 = np.linalg.lstsq(powers, seen / focal - ideal, rcond=None)[0]
-    return np.array([k1, k2, 0, 0, k3])
+    bend = seen / focal - ideal
+    k = np.linalg.lstsq(powers, bend, rcond=None)[0]
+    if np.abs(powers @ k - bend).max() * focal > _CLOSE_FIT:  # a wide lens needs a denominator
+        wider = np.column_stack([powers, -seen / focal * ideal**2])
+        k1, k2, k3, k4 = np.linalg.lstsq(wider, bend, rcond=None)[0]
+        if k4 > 0:
+            return np.array([k1, k2, 0, 0, k3, k4, 0, 0])
+    return np.array([k[0], k[1], 0, 0, k[2]])

@@ -45,8 +45,8 @@ Dictionary = Annotated[
 ]
 Fisheye = Annotated[bool, Option("--fisheye", help="The lenses are wider than about 120 degrees.")]
 Offsets = Annotated[
-    str,
-    Option("--sync", metavar="auto|off", help="The time offsets; also cam2=0.5 or a sync.json."),
+    str | None,
+    Option("--sync", metavar="auto|off", help="Or cam2=0.5, or a sync.json. Default: auto."),
 ]
 
 
@@ -60,7 +60,7 @@ def people(
     size: Annotated[
         str | None, Option(metavar="WxH", help="The pictures' size, for imported keypoints.")
     ] = None,
-    sync: Offsets = "auto",
+    sync: Offsets = None,
     max_offset: MaxOffset = 10.0,
     out: options.Out = options.DEFAULT_OUT,
     fps: options.Fps = None,
@@ -85,6 +85,8 @@ def people(
         seen,
         take,
     ):
+        earlier = take.settings.take.sync  # as from `mocap sync`
+        sync = sync or ("auto" if earlier == "none" else earlier)
         with console.progress("Finding the time offsets") as advance:
             found = resolve_offsets(sync, seen, reach=max_offset, progress=advance)
         if found.methods:
@@ -114,7 +116,7 @@ def board(
     floor: Annotated[
         bool, Option("--floor", help="The board starts on the floor: that is the origin, Z up.")
     ] = False,
-    sync: Offsets = "auto",
+    sync: Offsets = None,
     out: options.Out = options.DEFAULT_OUT,
     cameras: options.Cameras = None,
 ) -> None:
@@ -137,7 +139,11 @@ def board(
         )
         lenses = dict(zip(paired.names, paired.cameras, strict=True))
         console.notes(notes)
-    found = offsets_by_sound(sources) if sync == "auto" else given_offsets(sync, list(sources))
+    found = (
+        offsets_by_sound(sources)
+        if sync is None or sync == "auto"
+        else given_offsets(sync, list(sources))
+    )
     if "sound" in found.methods.values():
         show_offsets(found)
     with console.progress("Finding the board") as advance:

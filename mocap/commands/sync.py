@@ -66,9 +66,10 @@ def keep_offsets(
     from mocap.pipeline.locking import locked
     from mocap.timing.sync import SYNC_FILE, write_offsets
 
-    request = make_request(command, None, {**flags, "sync": str((out / SYNC_FILE).absolute())})
     with locked(out, lambda note: console.notes([note])):
         write_offsets(found, out / SYNC_FILE)
+        given = {**flags, "sync": str((out / SYNC_FILE).absolute())}
+        request = make_request(command, None, given)
         read_history(out).then(request, locate(path) if path else None).save(out)
 
 

@@ -106,7 +106,7 @@ def _guessed(
     for name, known in sizes.items():
         size = known or (int(reached[0]), int(reached[1]))
         guess = blank_camera(name, size, _USUAL_FOCAL * max(size))
-        centre = 0.0 if known else 0.05
+        centre = 0.0 if known else 0.01
         priors.append(LensPrior(guess, focal=0.3, centre=centre, distortion=(0.05, 0, 0, 0, 0)))
     if all(sizes.values()):
         return priors, ()

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib import arrays
 from calib.camera import Rig
 from mocap.errors import MocapError
 from mocap.rigging import world
 from mocap.rigging.world import Bodies
 from mocap.skeleton import SIDES
 
-# Shares of standing height, from the usual anthropometric tables.
+# Shares of standing height, for a usual adult.
 _ANKLE_TO_EAR = 0.89
 _ABOVE_FLOOR = {"ankle": 0.042, "heel": 0.015, "big_toe": 0.012}
 _FOOT_NOISE = 0.015
 _CELL = 0.15
+_STEP = np.radians(5.0)  # a floor that seems to slope more has steps, or a treadmill on it
 _LEAN = np.radians(3.0)  # how far from vertical people are, on average
 
 
@@ -57,8 +57,18 @@ def standing_height(bodies: Bodies) -> float | None:
     ankle, knee, hip, shoulder, ear = (np.stack([bodies[f"{s}_{p}"] for s in SIDES]) for p in parts)
     one_ear = np.where(np.isnan(ear), ear[::-1] + (shoulder - shoulder[::-1]) * 0.4, ear)
     spans = (knee - ankle, hip - knee, (shoulder - hip).mean(0), (one_ear - shoulder).mean(0))
-    total = sum(float(arrays.median(np.linalg.norm(span, axis=-1).ravel())) for span in spans)
+    total = sum(_trimmed_mean(np.linalg.norm(span, axis=-1)) for span in spans)
     return total / _ANKLE_TO_EAR if np.isfinite(total) else world.stature(bodies)
+
+
+def _trimmed_mean(values: np.ndarray) -> float:
+    """Of two people it lies between them, where a median would pick one."""
+    known = np.sort(values[np.isfinite(values)])
+    return (
+        float(known[len(known) // 8 : len(known) - len(known) // 8].mean())
+        if len(known)
+        else np.nan
+    )
 
 
 def _soles(bodies: Bodies, up: np.ndarray) -> np.ndarray:
@@ -89,5 +99,7 @@ def _floor(soles: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = 1 / counts[cell.ravel()] / (noise**2 + (heights - rows @ plane) ** 2)
         normal = (rows.T * weights) @ rows + np.diag([1, 1, 0]) / _LEAN**2
         plane = np.linalg.solve(normal, (rows.T * weights) @ heights)
+    if np.linalg.norm(plane[:2]) > _STEP:
+        return up, middle
     tilted = up - plane[:2] @ level
     return tilted / np.linalg.norm(tilted), middle + plane[2] * up

@@ -16,7 +16,7 @@ from mocap.skeleton import SIDES
 
 Bodies = Mapping[str, np.ndarray]
 
-# Segment lengths as shares of standing height (Drillis and Contini, 1966).
+# Segment lengths as shares of standing height, after Drillis and Contini.
 _SEGMENTS = {
     ("hip", "knee"): 0.245,
     ("knee", "ankle"): 0.246,

@@ -6,7 +6,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from calib.camera import Rig
@@ -18,6 +18,7 @@ from mocap.rigging.prepare import pair_rig
 from mocap.store.atomic import atomic_path
 from mocap.timing.links import SURE, Link, chain
 from mocap.timing.sound import sound_links
+from mocap.timing.timeline import usual_step
 
 SYNC_FILE = "sync.json"
 DEFAULT_REACH = 10.0  # seconds
@@ -64,7 +65,7 @@ def find_offsets(
     """
     check_reach(reach)
     names = [view.name for view in detections.views]
-    links = sound_links([view.path for view in detections.views])
+    links = _heard(detections)
     if len(names) > 1 and not _result(names, links, detections.fps).sure:
         from mocap.timing.keypoints import keypoint_links
 
@@ -110,13 +111,28 @@ def given_offsets(value: str, names: Sequence[str]) -> SyncResult:
         return SyncResult({name: offsets[pairs[name]] for name in names})
     offsets = _parse_offsets(value)
     pairs = pair_names(offsets, names, where="the take")
-    return SyncResult({pairs[name]: seconds for name, seconds in offsets.items()})
+    typed = {pairs[name]: seconds for name, seconds in offsets.items()}
+    return SyncResult(dict.fromkeys(names, 0.0) | typed)
 
 
 def write_offsets(result: SyncResult, path: Path) -> None:
     values = {key: getattr(result, key) for key in ("offsets", "certainty", "methods", "fps")}
     with atomic_path(path) as partial:
         partial.write_text(json.dumps(values, indent=2) + "\n")
+
+
+def _heard(detections: Detections) -> list[Link]:
+    """Sound's links in the take's own time, which --fps may have stretched."""
+    links = sound_links([view.path for view in detections.views])
+    if not links:
+        return []
+    from mocap.video.reading import probe
+
+    view = detections.views[links[0].a]
+    stretch = usual_step(view, detections.fps) * (probe(Path(view.path or "")).fps or 0)
+    if view.times is not None and abs(stretch - 1) < 0.15:  # a variable rate, not another one
+        return links
+    return [replace(link, seconds=link.seconds * stretch) for link in links]
 
 
 def _result(names: Sequence[str], links: Sequence[Link], fps: float | None) -> SyncResult:
