@@ -17,7 +17,8 @@ FORBIDDEN = {
     "mocap": ("cli", "benchmarks", "tests"),
     **{
         f"mocap/{stage}": (
-            *(f"mocap.{later}" for later in STAGES[index + 1 :]),
+            # Detection matches and triangulates to learn where to look again for hidden people.
+            *(f"mocap.{later}" for later in STAGES[index + 1 if index else -1 :]),
             *("mocap.pipeline", "mocap.store.files", "h5py", "rich"),
         )
         for index, stage in enumerate(STAGES)
