@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from mocap.errors import MocapError
     from mocap.formats.exporting import export
     from mocap.formats.importing import import_path
+    from mocap.inbetweening.settings import InbetweenSettings
+    from mocap.inbetweening.stage import inbetween, regenerate
     from mocap.matching.settings import MatchSettings
     from mocap.pipeline.api import detect, match, run
     from mocap.store.files import load, opened, save
@@ -26,6 +28,7 @@ __all__ = [
     "CompleteSettings",
     "DetectSettings",
     "Detections",
+    "InbetweenSettings",
     "MaskSettings",
     "MatchSettings",
     "Matches",
@@ -40,11 +43,13 @@ __all__ = [
     "detect",
     "export",
     "import_path",
+    "inbetween",
     "load",
     "mask",
     "match",
     "opened",
     "refine",
+    "regenerate",
     "run",
     "save",
     "triangulate",
@@ -59,6 +64,8 @@ _HOMES = {
     "errors": ("MocapError",),
     "formats.exporting": ("export",),
     "formats.importing": ("import_path",),
+    "inbetweening.settings": ("InbetweenSettings",),
+    "inbetweening.stage": ("inbetween", "regenerate"),
     "matching.settings": ("MatchSettings",),
     "pipeline.api": ("detect", "match", "run"),
     "store.files": ("load", "opened", "save"),
