@@ -22,6 +22,7 @@ from mocap.geometry.optics import KNOTS, Noise, Optics, direction
 from mocap.geometry.points import fit_joints, miss
 
 FINEST = 0.002  # metres at the person: no keypoint is trusted further
+_BEST = 0.9  # of the median camera's noise
 _LIMIT = 4.0  # standard deviations
 _CAP = 9.0  # a squared residual counts for no more than this
 _DETECTION_INERTIA = 12.0  # likewise, in one detection being as good as the rest
@@ -97,9 +98,12 @@ def _improved(optics: Optics, keypoints: np.ndarray) -> Noise:
     squares /= joints[:, None]
     knots = np.rint(noise.knots(seen[..., 3])).astype(int).ravel()
     curve = _ratios(*(np.bincount(knots, sums.ravel(), KNOTS) for sums in (squares, due)))
+    metres = optics.metres * np.sqrt(views)
+    # A fit that trusts one camera makes that camera look better still, so none may stand out.
+    metres = np.maximum(metres, max(_BEST * np.median(metres), FINEST))
     return replace(
         noise,
-        pixels=noise.pixels * np.maximum(np.sqrt(views), FINEST / optics.metres),
+        pixels=noise.pixels * metres / optics.metres,
         joints=np.clip(noise.joints * np.sqrt(joints), 0.5, 2.0),
         curve=np.clip(noise.curve * np.sqrt(curve), 0.4, 2.5),
     )

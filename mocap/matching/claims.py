@@ -201,7 +201,7 @@ def vote_sides(body: Record, track: Record, spots: np.ndarray, views: int, dt: f
         elif track.count == 1:
             against *= 0.25
         track.contrary[part] = max(track.contrary[part] + against * dt, 0.0)
-        if against >= 2 or track.contrary[part] > _PATIENCE or (against > 0 and not track.updates):
+        if against >= 2 or track.contrary[part] > _PATIENCE or (against > 0 and track.updates < 3):
             track.contrary[part] = 0.0
             for v in range(views):
                 if track.held[v] >= 0:

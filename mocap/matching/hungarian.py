@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mocap.geometry.algebra import inner
+from mocap.geometry.algebra import inner, kernel
 
 
 @inner
@@ -48,3 +48,16 @@ def assign(
     for c in range(columns):
         if owner[c] >= 0 and not gain[owner[c], c] > 0:
             owner[c] = -1
+
+
+@kernel
+def _assign_all(gain: np.ndarray, prices: np.ndarray, links: np.ndarray) -> None:
+    assign(gain, gain.shape[0], gain.shape[1], prices, links)
+
+
+def best_pairs(gain: np.ndarray) -> list[tuple[int, int]]:
+    """The (row, column) pairs that `assign` chooses. It spares every run SciPy's slow import."""
+    side = max(gain.shape) + 1
+    links = np.zeros((3, side), np.int64)
+    _assign_all(np.array(gain, float, order="C"), np.zeros((3, side)), links)
+    return [(int(row), column) for column, row in enumerate(links[0, : gain.shape[1]]) if row >= 0]

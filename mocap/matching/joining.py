@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from mocap.geometry.points import covariance_matrices
+from mocap.matching.hungarian import best_pairs
 
 # One stretch of following a person, or several that have been joined.
 _END = np.dtype(
@@ -99,10 +99,8 @@ class People:
             new, start = waiting[start:stop], stop
             score = _motion_score(self.last[earlier, None], self.first[None, new])
             score += _limb_score(self.lives[earlier, None], self.lives[None, new], self._noise)
-            gain = np.maximum(np.nan_to_num(score - least), 0)
-            for i, j in zip(*linear_sum_assignment(gain, maximize=True), strict=True):
-                if gain[i, j] > 0:
-                    self._absorb(earlier[i], new[j])
+            for i, j in best_pairs(score - least):
+                self._absorb(earlier[i], new[j])
             earlier = np.append(earlier, new[self.person[new] == new])
             earlier = earlier[np.argsort(self.last["time"][earlier], kind="stable")][-_REMEMBERED:]
         self.person = self.person[self.person]

@@ -12,6 +12,7 @@ from mocap.skeleton import mirror_order
 
 _FRAMES = 12  # in which two people are compared
 _LEAST_JOINTS = 30
+_EXACT = 0.03  # metres within which no two people stand alike
 
 
 def _reflects(person: Poses, image: Poses, order: np.ndarray, centres: np.ndarray) -> bool:
@@ -29,9 +30,22 @@ def _reflects(person: Poses, image: Poses, order: np.ndarray, centres: np.ndarra
     offset = ((a + b) / 2 @ normal).mean()
     if not (centres @ normal > offset).all():
         return False
-    misses = np.linalg.norm(a - 2 * (a @ normal - offset)[:, None] * normal - b, axis=-1)
+    reflected = a - 2 * (a @ normal - offset)[:, None] * normal
+    misses = np.linalg.norm(reflected - b, axis=-1)
     noise = np.sqrt(person.variance[:, order] + image.variance)[known]
-    return bool(np.mean(misses < np.minimum(1.5 * noise + 0.01, 0.2)) > 0.8)
+    if np.mean(misses < np.minimum(1.5 * noise + 0.01, 0.2)) < 0.8:
+        return False
+    # Any two people who stand still look alike through enough noise: it is the motion that tells.
+    joint = np.nonzero(known)[1]
+    moves = [_about_mean(points, joint) for points in (reflected, b)]
+    in_step = ((moves[0] - moves[1]) ** 2).sum() < 0.3 * np.square(moves).sum()
+    return bool(in_step or np.median(misses) < _EXACT)
+
+
+def _about_mean(points: np.ndarray, joint: np.ndarray) -> np.ndarray:
+    """Points [N, 3] less the mean of those of the same `joint` [N]."""
+    same = joint[:, None] == joint
+    return points - same @ points / same.sum(1, keepdims=True)
 
 
 def _reach(poses: Poses, centres: np.ndarray) -> np.ndarray:

@@ -92,7 +92,7 @@ class _Triangulator:
             "confidence": confidence.astype("f4"),
             "error": np.where(measured, 1 - np.exp(-expected / ERROR_SCALE), 1).astype("f4"),
             "views": np.where(measured, fits["views"], rays >= 0).astype("u1"),
-            "covariance": covariance.astype("f4"),
+            "covariance": np.where(measured[..., None, None], covariance, np.nan).astype("f4"),
             "ray_camera": rays,
             "ray_direction": direction.astype("f4"),
             "ray_noise": noise.astype("f4"),
