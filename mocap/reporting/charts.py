@@ -22,6 +22,7 @@ _BAND_PIXELS = 14
 _STILLS, _STILL_WIDTH = 9, 1.15  # how many, and the room for each in body heights
 _PLAN = (420, 340)  # pixels
 _PLAN_MARGIN = 44
+_PATH_SECONDS = 0.5  # samples farther apart than this are dots, and no path
 _NO_VALUE = 65535
 
 
@@ -89,7 +90,8 @@ def plan(take: Survey) -> dict[str, Any]:
             sample = person.detail.sample
             points = pixels(floor.from_world(middle(sample.positions, take.figure, "hip")))
             known = points[np.isfinite(points).all(axis=1)]
-            path = _path(points, np.diff(sample.frames) > person.detail.stride)
+            longest = min(person.detail.stride, max(_PATH_SECONDS * take.motion.fps, 1))
+            path = _path(points, np.diff(sample.frames) > longest)
             paths += [{"person": person, "path": path, "start": start} for start in known[:1]]
     looks = [floor.axes @ camera.rotation[2] for camera in cameras]
     marks = [
@@ -105,7 +107,7 @@ def _path(points: np.ndarray, breaks: np.ndarray) -> str:
     known = np.isfinite(points).all(axis=1)
     joined = np.concatenate([[False], known[:-1] & ~breaks])
     steps = zip(points[known].tolist(), joined[known].tolist(), strict=True)
-    return "".join(f"{'L' if line else 'M'}{x:.1f} {y:.1f}" for (x, y), line in steps)
+    return "".join(f"{'L' if line else 'M'}{x:.1f} {y:.1f}h0" for (x, y), line in steps)
 
 
 def stills(person: Person, sample: Poses, figure: Figure, floor: Floor) -> dict[str, Any]:

@@ -11,10 +11,12 @@ from mocap.data import Source
 from mocap.reporting import palette
 from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS, bones
 
+_MOST_MARKERS = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Figure:
-    """The body's joints, without face and finger detail. An unknown skeleton keeps them all."""
+    """The body's joints, without face and finger detail. Of a marker set, its first ones."""
 
     names: tuple[str, ...]
     joints: np.ndarray  # int [K] their places on the motion's J axis
@@ -22,7 +24,8 @@ class Figure:
 
     @classmethod
     def of(cls, joint_names: Sequence[str]) -> Figure:
-        names = tuple(name for name in BODY_JOINTS if name in joint_names) or tuple(joint_names)
+        names = tuple(name for name in BODY_JOINTS if name in joint_names)
+        names = names if bones(names) else tuple(joint_names[:_MOST_MARKERS])
         joints = np.array([joint_names.index(name) for name in names], int)
         return cls(names, joints, np.array(bones(names), int).reshape(-1, 2))
 

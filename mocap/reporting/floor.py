@@ -10,7 +10,7 @@ from calib.camera import Camera
 from mocap.data import Motion
 
 _PEOPLE = 8
-_PIECES, _PIECE_ROWS = 12, 8  # the sample of each person
+_PIECES, _PIECE_ROWS, _STRIDE = 8, 512, 8  # the sample of each person
 _ORIGIN_WITHIN = 0.15  # metres: feet this near to height 0 stand on the calibration's own floor
 
 
@@ -62,7 +62,8 @@ def _sample(motion: Motion) -> np.ndarray:
     for name in main_people(motion, _PEOPLE):
         positions = motion.people[name].positions
         step = max(len(positions) // _PIECES, _PIECE_ROWS)
-        parts += [positions[row : row + _PIECE_ROWS] for row in range(0, len(positions), step)]
+        for row in range(0, len(positions), step):
+            parts.append(positions[row : row + _PIECE_ROWS][::_STRIDE].copy())
     poses = np.concatenate(parts)
     return poses[np.isfinite(poses).all(axis=-1).any(axis=-1)]
 

@@ -19,6 +19,7 @@ BONE_VARIATION = (0.07, 0.15)
 _RAW_BONE_VARIATION = (0.2, 0.35)
 _LEG_METRES = (0.3, 1.3)  # from a small child's to a giant's
 _ODD_CAMERA = 2.5  # times the other cameras' error
+_OUTVOTING = 3  # cameras that make up for one poor one
 _SEEN_SHARE = 0.1
 _LEAN_DEGREES = 60.0
 _LOST_SECONDS = 0.5
@@ -60,7 +61,7 @@ class _Rule:
 
 
 def judge(take: Survey) -> Verdict:
-    """A take is as poor as its cameras, or as the people who fill half of its frames."""
+    """A take is poor by cameras that are not outvoted, or by people who fill half its frames."""
     checks = {camera.name: _check_camera(camera, take) for camera in take.cameras}
     cameras = {name: level for name, (level, _) in checks.items()}
     if not take.people:
@@ -70,6 +71,8 @@ def judge(take: Survey) -> Verdict:
         )
     findings = list(_camera_findings(checks))
     level = max((finding.level for finding in findings), default=Level.GOOD)
+    if list(cameras.values()).count(Level.POOR) == 1 and len(cameras) > _OUTVOTING:
+        level = Level.CARE
     people = dict.fromkeys((person.name for person in take.people), Level.GOOD)
     for rule in _rules(take):
         results = {person.name: rule.check(person) for person in take.people}
@@ -145,7 +148,8 @@ def _camera_findings(checks: dict[str, tuple[Level, str]]) -> Iterator[Finding]:
         "Not every camera agrees with the result",
         checks,
         "A camera may have moved since the calibration, carry another camera's name, or be out of "
-        "step. Try `--sync auto`, calibrate again, or leave it out with `--cameras`.",
+        "step, or the detector may fail in its view: `mocap report --video` shows which. "
+        "Try `--sync auto`, calibrate again, or leave it out with `--cameras`.",
     )
     if len(checks) == 2:
         yield Finding(

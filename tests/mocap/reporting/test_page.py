@@ -135,7 +135,7 @@ def odd_takes(motion):
     yield "Nobody was found", replace(motion, people={"0": none})
     yield "without cameras", replace(motion, rig=None, stats={})
     yield "in frames 0 to 0", replace(motion, people={"0": one})
-    yield "marker 18", replace(motion, joint_names=tuple(f"marker_{n}" for n in range(19)))
+    yield "marker 18", replace(motion, joint_names=("nose", *(f"marker_{n}" for n in range(1, 19))))
     yield "Person 0", replace(motion, people={"0": replace(track, positions=0 * track.positions)})
     far = replace(track, frames=track.frames + 10**9 * (track.frames > 30))
     yield "Frames in the take", replace(motion, people={"0": far})

@@ -39,6 +39,12 @@ def test_a_camera_that_disagrees_is_named(filmed, pixels, level):
     assert "a:" not in text
 
 
+def test_three_cameras_outvote_one_but_not_two(filmed):
+    errors = {"a": 1.0, "b": 1.0, "c": 1.0, "d": 9.0}
+    assert verdict_of(filmed(errors)).level is Level.CARE
+    assert verdict_of(filmed(errors | {"e": 9.0})).level is Level.POOR
+
+
 def test_the_check_of_the_rig_counts_though_the_error_is_small(filmed):
     motion = filmed()
     motion.stats["suspect_cameras"] = {"cam2": "it is out of step"}
