@@ -19,14 +19,12 @@ from mocap.detection.torch_checkpoint import read_checkpoint
 from mocap.errors import MocapError
 from mocap.formats.joint_names import standard_names
 
-# Compiled parts that MMPose imports, and that only training and other kinds of model call.
-_UNUSED = (
-    "mmcv._ext",
-    "xtcocotools",
-    "xtcocotools.coco",
-    "xtcocotools.cocoeval",
-    "xtcocotools.mask",
-)
+# Compiled modules that MMPose imports, and that only training, drawing and other models call.
+_UNUSED = {
+    "mmcv._ext": (),
+    "xtcocotools": ("coco", "cocoeval", "mask"),
+    "torchvision": ("transforms",),
+}
 
 
 class MmPose:
@@ -61,17 +59,22 @@ class MmPose:
 
 def import_mmpose() -> ModuleType:
     """`mmpose.apis`, with stand-ins for the compiled parts that are not installed."""
+    absent = [top for top in _UNUSED if top not in sys.modules and not _installed(top)]
+    names = [*absent, *(f"{top}.{part}" for top in absent for part in _UNUSED[top])]
+    sys.modules.update({name: _StandIn(name) for name in names})
     try:
         with warnings.catch_warnings(action="ignore"):
-            for name in [name for name in _UNUSED if not _installed(name)]:
-                sys.modules[name] = _StandIn(name)
+            importlib.import_module("mmcv.ops")
             return importlib.import_module("mmpose.apis")
-    except (ImportError, AssertionError) as error:  # OpenMMLab asserts its packages' versions
+    except (ImportError, AssertionError, RuntimeError) as error:  # or versions that do not fit
         raise MocapError(
             f"--detector mmpose needs MMPose, which cannot be imported ({error}). In the "
             "project's folder, run\n  pip install '.[mmpose]'\n  pip install --no-deps "
             "mmpose==1.3.2 mmdet==3.2.0 mmengine==0.10.7 mmcv-lite==2.1.0"
         ) from error
+    finally:
+        for name in names:  # other libraries must not take them for the real ones
+            del sys.modules[name]
 
 
 class _StandIn(ModuleType):

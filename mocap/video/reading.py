@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ import numpy as np
 from av.container import InputContainer
 
 from mocap.errors import MocapError
+from mocap.video.decoding import Decoder, display_turn, upright
 from mocap.video.sources import numbered_images
 
 Stamp = tuple[int, float | None]  # a frame's number and time
@@ -22,7 +22,6 @@ Stamp = tuple[int, float | None]  # a frame's number and time
 # Containers that hold their own media. A playlist under a video's name would open other files.
 _CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,mxf,flv,h264,hevc"
 _WORTH_SEEKING = 300  # frames to skip: more than encoders put between key frames
-_SHORT_FRAMES = 2.5  # a video that ends so many frames before its stated end is cut off
 
 
 @dataclass(frozen=True)
@@ -60,10 +59,8 @@ def probe(path: Path) -> Footage:
     if path.is_dir():
         return Footage((width, height), None, len(numbered_images(path)))
     with opened_container(path) as container:
-        stream = _picture_stream(container, path)
-        fps = _rate(stream)
-        count = stream.frames or round(_stated_seconds(container, stream) * fps)
-    return Footage((width, height), fps, count or None)
+        video = Decoder(container, path)
+        return Footage((width, height), video.rate, video.stated_frames() or None)
 
 
 def read_frames(
@@ -158,97 +155,17 @@ def _read_video(
 ) -> Generator[Frame, None, None]:
     """With `start`, that frame comes first, or none at all if seeking does not find it."""
     with opened_container(path) as container:
-        stream = _picture_stream(container, path)
-        period, origin = 1 / _rate(stream), (container.start_time or 0) / av.time_base
-        faults: list[str] = []
-        pictures = _decode(container, stream, faults)
-        number, time = 0, -np.inf
-        if start is not None:
-            number, pictures = start[0], _from(container, stream, pictures, start[1], origin)
+        video = Decoder(container, path)
+        number, time, turn = start[0] if start else 0, -np.inf, None
         damaged = f"{path} is damaged: the frames that cannot be decoded are left out."
-        for picture in pictures:
-            resuming = start is not None and number == start[0]  # a seek has faults of its own
-            if faults and not resuming and damaged not in notes:
+        for picture in video.pictures_from(start[1]) if start else video.pictures():
+            if video.take_faults() and damaged not in notes:
                 notes.append(damaged)
-            faults.clear()
-            stamp = -np.inf if picture.pts is None else picture.time - origin
-            time = stamp if stamp > time else max(time + period, 0.0)
-            yield Frame(number, time, partial(_upright, picture))
+            stamp, turn = video.time(picture), turn or display_turn(picture)
+            time = stamp if stamp > time else max(time + 1 / video.rate, 0.0)
+            yield Frame(number, time, partial(upright, picture, turn))
             number += 1
-        if time == -np.inf and start is None:
+        if turn is None and start is None:
             raise MocapError(f"{path}: no frame can be decoded. Copy it again or re-encode it.")
-        stated = _stated_seconds(container, stream)
-        if time > -np.inf and (faults or stated - time > (1 + _SHORT_FRAMES) * period):
+        if turn is not None and (video.take_faults() or video.ends_early(picture, time)):
             notes.append(f"{path} is cut off: its {number} readable frames are used.")
-
-
-def _from(
-    container: InputContainer,
-    stream: av.VideoStream,
-    pictures: Iterator[av.VideoFrame],
-    time: float,
-    origin: float,
-) -> Iterator[av.VideoFrame]:
-    """The pictures from the one at exactly `time` on."""
-    try:
-        container.seek(int((time + origin) / (stream.time_base or 1)), stream=stream)
-    except av.FFmpegError:
-        return
-    for picture in pictures:
-        if picture.pts is None or picture.time - origin > time:
-            return
-        if picture.time - origin == time:
-            yield picture
-            yield from pictures
-
-
-def _decode(
-    container: InputContainer, stream: av.VideoStream, faults: list[str]
-) -> Iterator[av.VideoFrame]:
-    """Goes on past a damaged packet, and drains the decoder when the file breaks off."""
-    try:
-        for packet in container.demux(stream):
-            if packet.is_corrupt:
-                faults.append("a packet is incomplete")
-                continue
-            try:
-                yield from stream.codec_context.decode(packet if packet.size else None)
-            except av.FFmpegError as error:
-                faults.append(str(error))
-    except av.FFmpegError as error:
-        faults.append(str(error))
-        yield from stream.codec_context.decode(None)
-
-
-def _picture_stream(container: InputContainer, path: Path) -> av.VideoStream:
-    cover = av.stream.Disposition.attached_pic
-    for stream in container.streams.video:
-        if stream.codec_context is not None and not stream.disposition & cover:
-            return stream
-    raise MocapError(f"{path} holds no video that can be decoded. Re-encode it as H.264.")
-
-
-def _rate(stream: av.VideoStream) -> float:
-    """The nominal rate where the mean is near it: a dropped frame does not change 30 fps."""
-    nominal, mean = float(stream.guessed_rate or 0), float(stream.average_rate or 0)
-    return nominal if nominal and (not mean or 0.95 < nominal / mean < 1.3) else mean or 25.0
-
-
-def _stated_seconds(container: InputContainer, stream: av.VideoStream) -> float:
-    if stream.duration and stream.time_base:
-        return float(stream.duration * stream.time_base)
-    return (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0.0
-
-
-def _upright(picture: av.VideoFrame) -> np.ndarray:
-    """RGB, turned or mirrored as the display matrix says."""
-    image = picture.to_ndarray(format="rgb24", threads=1)
-    matrix = picture.side_data.get("DISPLAYMATRIX")
-    if matrix is None:
-        return image
-    a, b, _, c, d = struct.unpack_from("5i", bytes(matrix))  # x' = a x + c y, y' = b x + d y
-    if abs(b) > abs(a):
-        image, a, d = cv2.transpose(image), c, b
-    if a < 0 or d < 0:
-        image = cv2.flip(image, -1 if a < 0 and d < 0 else int(a < 0))
-    return image

@@ -30,6 +30,7 @@ def shown(frame):
         ("a.webm", "libvpx-vp9"),
         ("a.mkv", "libx264"),
         ("a.avi", "mpeg4"),
+        ("a.avi", "libx264"),
         ("a.ts", "libx264"),
     ],
 )
