@@ -59,9 +59,11 @@ def _scale(old: Size, new: Size) -> tuple[float, float] | None:
     x, y = new[0] / old[0], new[1] / old[1]
     if min(abs(old[0] * y - new[0]), abs(old[1] * x - new[1])) <= _ROUNDING:
         return x, y
-    for scale, axis in ((x, 1), (y, 0)):  # resized, with padding before or after
-        before, after = round(new[axis] / scale), round(old[axis] * scale)
-        if _padded(before, old[axis]) or _padded(after, new[axis]):
+    for scale, axis in ((x, 1), (y, 0)):  # padded, then resized
+        if _padded(round(new[axis] / scale), old[axis]):
+            return scale, scale
+    for scale, axis in ((x, 1), (y, 0)):  # resized, then padded
+        if _padded(round(old[axis] * scale), new[axis]):
             return scale, scale
     return None
 

@@ -21,7 +21,7 @@ _GOOD_NOISE, _WORST_NOISE = 0.02, 0.03  # of a person's size
 _GOOD_TURN, _WORST_TURN = 0.5, 2.0  # degrees
 _GOOD_FOCAL = 0.03
 _MORE = "Film 20 seconds in which someone walks through the whole space, in view of all cameras."
-_IN_STEP = "Check that the videos are of one take and in step (--sync), and that no camera moved."
+IN_STEP = "Check that the videos are of one take and in step (--sync), and that no camera moved."
 
 
 def check_input(crowd: Crowd, names: Sequence[str]) -> None:
@@ -45,7 +45,7 @@ def judge(
     quality = tuple(_quality(crowd, solution, v, name) for v, name in enumerate(names))
     notes = []
     if solution.noise > _GOOD_NOISE:
-        notes.append(f"The cameras agree poorly on the people's joints. {_IN_STEP}")
+        notes.append(f"The cameras agree poorly on the people's joints. {IN_STEP}")
     if loose := [
         q.name for q in quality if q.turn_sigma > _GOOD_TURN or q.focal_sigma > _GOOD_FOCAL
     ]:
@@ -64,12 +64,12 @@ def _check_agreement(crowd: Crowd, solution: Solution, names: Sequence[str]) -> 
             lost.append(name)
     if lost:
         raise CalibrationError(
-            f"The people in {', '.join(lost)} do not fit those in the other cameras. {_IN_STEP}"
+            f"The people in {', '.join(lost)} do not fit those in the other cameras. {IN_STEP}"
         )
     if solution.noise > _WORST_NOISE:
         raise CalibrationError(
             f"The cameras disagree on the joints by {solution.noise:.0%} of a person's size. "
-            f"{_IN_STEP}"
+            f"{IN_STEP}"
         )
 
 

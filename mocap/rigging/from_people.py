@@ -8,9 +8,10 @@ import numpy as np
 
 from calib.bundle import LensPrior
 from calib.camera import Rig
+from calib.errors import CalibrationError
 from calib.people.crowd import Crowd
 from calib.people.solve import solve
-from calib.people.verdict import check_input, judge
+from calib.people.verdict import IN_STEP, check_input, judge
 from calib.quality import Calibration
 from calib.resection import at_origin, blank_camera
 from mocap.data import Detections, Progress
@@ -18,12 +19,14 @@ from mocap.errors import MocapError
 from mocap.rigging import sampling
 from mocap.rigging.ground import ground
 from mocap.rigging.prepare import pair_rig
+from mocap.rigging.world import size_scatter
 
 DEFAULT_HEIGHT = 1.70  # metres
 MAX_CAMERAS = 32
 _FRAMES = 200
 _MOST_PEOPLE = 8
 _MOST_DETECTIONS = 2500  # in the sample, unless that leaves under a quarter of the frames
+_WORST_SCATTER, _DOUBTFUL_NOISE = 0.13, 0.014
 _USUAL_FOCAL = 0.9  # of the picture's long side: a phone's main camera
 
 
@@ -51,6 +54,9 @@ def calibrate_people(
     quality, doubts = judge(crowd, solution, names)
     sure = solution.groups.views >= min(3, np.median(solution.groups.views))
     bodies = dict(zip(joints, solution.bodies[sure].transpose(1, 0, 2), strict=False))
+    # Either alone is no fault: children beside adults scatter, and some detectors are noisy.
+    if size_scatter(bodies) > _WORST_SCATTER and solution.noise > _DOUBTFUL_NOISE:
+        raise CalibrationError(f"No rig keeps the people's limbs at a steady length. {IN_STEP}")
     rig, more = ground(Rig(tuple(solution.cameras.values())), bodies, height or DEFAULT_HEIGHT)
     if height is None:
         more += (

@@ -44,6 +44,15 @@ def stature(bodies: Bodies) -> float | None:
     return length / share if length else None
 
 
+def size_scatter(bodies: Bodies) -> float:
+    """The typical share by which a limb is off the length that `stature` implies; 0 for none."""
+    ends = [(f"{s}_{a}", f"{s}_{b}", part) for (a, b), part in _SEGMENTS.items() for s in SIDES]
+    spans = [(bodies[a] - bodies[b]) / part for a, b, part in ends if a in bodies and b in bodies]
+    heights = np.linalg.norm(np.concatenate([np.empty((0, 3)), *spans]), axis=-1)
+    logs = np.log(heights[heights > 0])
+    return float(np.median(np.abs(logs - np.median(logs)))) if len(logs) else 0.0
+
+
 def unit_from_stature(height: float) -> str | None:
     """The standard unit that makes people of this height plausible, if one does."""
     low, high = PLAUSIBLE_HEIGHTS

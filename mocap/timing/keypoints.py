@@ -24,6 +24,8 @@ _PEAK_SECONDS = 0.3
 _FINE_SECONDS, _CHANGE_SECONDS = 0.2, 0.2
 _SAMPLES, _STROKES = 80, 12
 _CLEAR_GAIN = 0.06  # a sample's mean gain at a true offset is larger than this
+_MATCHED = 0.4  # the cost below which a detection has a partner
+_SHARES = (0.15, 0.55)  # of detections with a partner: by chance, and beyond doubt
 _WHOLE_FRAME = 0.2  # nearer than this to a whole frame, an offset is taken as whole
 
 
@@ -50,7 +52,9 @@ def keypoint_links(
     places, certainty = _consensus(gains, len(views), max(1, round(_PEAK_SECONDS * rate / stride)))
     offsets = places * float(stride)
     geometry = geometry or _fitted([view.points for view in views], offsets)
-    frames = _refined(views, geometry, offsets, rate) * detections.fps / rate
+    offsets = _refined(views, geometry, offsets, rate)
+    certainty = np.minimum(certainty, _credit(views, geometry, offsets)).tolist()
+    frames = offsets * detections.fps / rate
     frames = np.where(np.abs(frames - frames.round()) < _WHOLE_FRAME, frames.round(), frames)
     seconds = frames / detections.fps
     return [Link(0, v, float(seconds[v]), certainty[v], "keypoints") for v in range(1, len(views))]
@@ -122,6 +126,24 @@ def _fitted(points: list[np.ndarray], offsets: np.ndarray) -> dict[Pair, np.ndar
         if found := pair_up(points[a][steps], points[b][steps - lag], rng):
             geometry[a, b] = found.fundamental
     return geometry
+
+
+def _credit(
+    views: list[Followed], geometry: dict[Pair, np.ndarray], offsets: np.ndarray
+) -> np.ndarray:
+    """[V] 0 to 1: whether a camera's people really are another's. A best lag exists anyway."""
+    shares = np.zeros(len(views))
+    for (a, b), matrix in geometry.items():
+        lag, ends = (
+            np.round([offsets[b] - offsets[a]]).astype(int),
+            (views[a].points, views[b].points),
+        )
+        for way in ((*ends, matrix, lag), (ends[1], ends[0], matrix.T, -lag)):
+            costs = agreement.with_geometry(*way, _SAMPLES)
+            share = (costs < _MATCHED).sum() / max(np.isfinite(costs).sum(), 10)
+            shares[[a, b]] = np.maximum(shares[[a, b]], share)
+    low, high = _SHARES
+    return np.clip((np.minimum(shares, shares[0]) - low) / (high - low), 0, 1)
 
 
 def _refined(

@@ -84,7 +84,7 @@ def pick(view: View, fps: float, instants: np.ndarray) -> Picks:
     joined = (view.frames[after] - view.frames[before] == 1) & (span > 0)
     joined &= span <= max(_LONGEST_STEP * step, 0.15)
     blend = joined & (distance > _SAME_INSTANT * min(step, 1 / fps))
-    covered = joined | (distance <= 0.501 * step)
+    covered = joined | (distance <= 0.501 * min(step, 1 / fps))
     share = np.where(blend, distance / np.where(blend, span, 1), 0)
     return Picks(np.where(covered, near, -1), np.where(blend, far, -1), share)
 
