@@ -118,10 +118,11 @@ def _known_joints(labels: Sequence[str], hierarchy: bool) -> dict[int, str]:
     found: dict[int, str] = {}
     for side, name, words in wanted:
         for word in words.split():
-            i = places.get((side, word))
-            skull_base = as_bones and word == "head"
-            if i is not None and i not in found and name not in found.values() and not skull_base:
-                found[i] = name
+            place = places.get((side, word))
+            if place is None or (as_bones and word == "head"):  # a rig's Head is the skull's base
+                continue
+            if place not in found and name not in found.values():
+                found[place] = name
     return found
 
 

@@ -42,7 +42,7 @@ class Figure:
 
 def make_figure(skeleton: Skeleton) -> Figure:
     shapes = _shapes(skeleton)
-    vertices, normals = zip(*(_capsule(*shape) for _, *shape in shapes), strict=True)
+    vertices, normals = zip(*(_capsule(*shape[1:]) for shape in shapes), strict=True)
     size = len(vertices[0])
     return Figure(
         np.concatenate(vertices),
@@ -67,7 +67,7 @@ def _shapes(skeleton: Skeleton) -> list[tuple[int, np.ndarray, np.ndarray, float
         radius = _RADII[name.removeprefix("Left").removeprefix("Right")] * torso
         axes = [*skeleton.offsets[skeleton.parents == bone], skeleton.end_sites.get(name)]
         if name == "Spine2":  # its three children share one place, and the collars cover that
-            axes = [0.45 * axes[0]]
+            axes = [0.45 * skeleton.offset("Neck")]
         shapes += [(bone, rest[bone], axis, radius) for axis in axes if axis is not None]
     return shapes
 
