@@ -52,7 +52,8 @@ def evaluate_capture(
     )
     for cameras in choices:
         chosen = benchmark.with_cameras(cameras) if subsets else benchmark
-        results.append(runs := {})
+        runs: _Runs = {}
+        results.append(runs)
         for name, motion in _stages(chosen, settings, seeds):
             runs.setdefault(name, []).append(score(motion, chosen).to_dict())
             notes |= {} if subsets else dict.fromkeys(motion.notes)

@@ -15,7 +15,7 @@ from mocap.pipeline.settings import Settings
 
 # By data set, the first task is the default. Each gives its module, function and own options.
 _CAPTURE = ("capture", "evaluate_capture", ("cameras", "config", "subsets"))
-_TASKS = {
+_TASKS: dict[str, dict[str, tuple[str, str, tuple[str, ...]]]] = {
     "shelf": {"capture": _CAPTURE, "refine": ("refinement", "evaluate_refinement", ())},
     "campus": {"capture": _CAPTURE},
     "cmu": {

@@ -70,7 +70,8 @@ class Player:
         first, last = int(self._frames[0]), int(self._frames[-1])
         uncertain = any(track.uncertainty is not None for track in self._motion.people.values())
         self._play = gui.add_button("Play", icon=viser.Icon.PLAYER_PLAY, disabled=first == last)
-        self.frame = gui.add_slider("Frame", first, last, 1, first, disabled=first == last)
+        # Any: mypy takes viser's `value` for read-only.
+        self.frame: Any = gui.add_slider("Frame", first, last, 1, first, disabled=first == last)
         steps = gui.add_button_group("Step", ("-10", "-1", "+1", "+10"))
         self._speed = gui.add_dropdown("Speed", tuple(_SPEEDS), initial_value="1x")
         self.show = gui.add_dropdown("Cleaning", _SHOWS, visible=cleaned)
