@@ -166,7 +166,7 @@ class Optics:
                 plane, spread = camera.normalise(keypoints[own][:, :2]), seen[own][:, 2]
                 if camera.fisheye:  # undistortion stretches the rim, and the noise with it
                     spread = spread * (1 + (plane**2).sum(-1)) ** 0.75
-                seen[(*own, slice(3))] = np.column_stack([plane, spread])
+                seen[own[0], own[1], :3] = np.column_stack([plane, spread])
             seen[np.isnan(seen[..., 0])] = 0
         return seen
 

@@ -97,7 +97,8 @@ def _improved(optics: Optics, keypoints: np.ndarray) -> Noise:
     joints = _ratios(squares.sum((0, 2)), due.sum((0, 2)))
     squares /= joints[:, None]
     knots = np.rint(noise.knots(seen[..., 3])).astype(int).ravel()
-    curve = _ratios(*(np.bincount(knots, sums.ravel(), KNOTS) for sums in (squares, due)))
+    by_knot = [np.bincount(knots, sums.ravel(), KNOTS) for sums in (squares, due)]
+    curve = _ratios(by_knot[0], by_knot[1])
     metres = optics.metres * np.sqrt(views)
     # A fit that trusts one camera makes that camera look better still, so none may stand out.
     metres = np.maximum(metres, max(_BEST * np.median(metres), FINEST))

@@ -35,7 +35,7 @@ _ELSEWHERE = 0.7  # metres by which another person's whole body typically misses
 
 
 @tiny
-def joint_of(body: Record, joint: int, swap: int) -> int:
+def joint_of(body: Record, joint: int, swap: int | np.int64) -> int:
     """Which of a detection's keypoints is this joint."""
     return body.twin[joint] if swap >> body.part[joint] & 1 else joint
 
@@ -63,7 +63,7 @@ def _add_logs(parts: np.ndarray, swapped: int, worth: float, ratios: Vector) -> 
 
 
 @inner
-def best_swap(parts: np.ndarray, last: int) -> tuple[float, int]:
+def best_swap(parts: np.ndarray, last: int | np.int64) -> tuple[float, int]:
     """The best score and its swap. Swaps last a while, so the view's last one costs less."""
     best, chosen = parts[0, 0] + parts[1, 0] + parts[2, 0], 0
     for swap in _SWAPS:
@@ -90,7 +90,7 @@ def add_epipolar(
     body: Record,
     a: Record,
     b: Record,
-    b_swap: int,
+    b_swap: int | np.int64,
     parts: np.ndarray,
 ) -> None:
     """Score spot `a` by the distances between its rays and those of `b`, in another view."""
@@ -148,7 +148,7 @@ def draw_image(camera: Record, body: Record, track: Record, image: np.ndarray) -
 
 @inner
 def _shift(
-    camera: Record, body: Record, image: np.ndarray, spot: Record, swap: int, gate: float
+    camera: Record, body: Record, image: np.ndarray, spot: Record, swap: np.int64, gate: float
 ) -> Vector:
     """The robust mean of the spot's offsets from the image in metres, and its variance.
 

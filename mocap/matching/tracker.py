@@ -211,7 +211,7 @@ def follow(
     body, views = bodies[0], len(cameras)
     for t in range(len(times)):
         bounds, dt, clock = all_bounds[t], times[t] - clock, times[t]
-        kept = np.int64(0)
+        kept: int = np.int64(0)  # type: ignore[assignment]  # a literal 0 would compile twice
         for k in range(live):
             track = tracks[k]
             patience = min(LONGEST_COAST, 2.5 * period + 2.0 * lives[track.label].solid)

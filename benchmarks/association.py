@@ -1,0 +1,123 @@
+"""Accuracy and speed of matching and triangulation: python -m benchmarks.association [PART ...]"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from statistics import median
+
+from benchmarks import pose2sim
+from calib.camera import Rig
+from mocap.data import Detections, Motion
+from mocap.errors import MocapError
+from mocap.evaluation.datasets import find_dataset, load_benchmark
+from mocap.evaluation.protocol import score
+from mocap.matching.settings import COSTS, MatchSettings
+from mocap.matching.stage import match
+from mocap.simulation.identity import idf1
+from mocap.simulation.scene import simulate
+from mocap.skeleton import mirror_order
+from mocap.triangulation.stage import triangulate
+
+Row = tuple[str, str]
+_FIRST_RUN = """
+import time
+from mocap.simulation.scene import simulate
+scene, start = simulate(), time.perf_counter()
+from mocap.matching.stage import match
+from mocap.triangulation.stage import triangulate
+triangulate(match(scene.detections, scene.rig))
+print(time.perf_counter() - start)
+"""
+
+
+def reconstruct(detections: Detections, rig: Rig, cost: str = "body") -> Motion:
+    return triangulate(match(detections, rig, MatchSettings(cost=cost)))
+
+
+def frames_a_second(detections: Detections, rig: Rig, repeats: int) -> float:
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        reconstruct(detections, rig)
+        times.append(time.perf_counter() - start)
+    return len(detections.views[0].frames) / median(times[1:])
+
+
+def accuracy(data: Path | None) -> Iterator[Row]:
+    for name in ("campus", "shelf"):
+        benchmark = load_benchmark(name, data)
+        for cost in COSTS:
+            motion = reconstruct(benchmark.detections, benchmark.rig, cost)
+            result = score(motion, benchmark)
+            figures = f"PCP {result.pcp:.2f}, {result.mpjpe:.2f} mm, {len(motion.people)} people"
+            yield f"{name}, cost {cost}", figures
+    detections, scores = benchmark.detections, []
+    for view in detections.views:
+        mirrored = replace(
+            view, keypoints=view.keypoints[:][:, mirror_order(detections.joint_names)]
+        )
+        views = tuple(mirrored if other is view else other for other in detections.views)
+        scores.append(
+            score(reconstruct(replace(detections, views=views), benchmark.rig), benchmark)
+        )
+    yield "shelf, each view mirrored in turn", "PCP " + ", ".join(f"{s.pcp:.2f}" for s in scores)
+
+
+def identity(data: Path | None) -> Iterator[Row]:
+    for cameras in (6, 3):
+        scenes = [simulate(8, cameras, 60, seed, close=True) for seed in range(2)]
+        for cost in COSTS:
+            scores = [idf1(reconstruct(s.detections, s.rig, cost), s.truth) for s in scenes]
+            name = f"8 people in close contact, {cameras} cameras, 60 s, cost {cost}"
+            yield name, "IDF1 " + ", ".join(f"{value:.3f}" for value in scores)
+
+
+def speed(data: Path | None) -> Iterator[Row]:
+    scene = simulate(people=10, cameras=32, seconds=20)
+    rate = frames_a_second(scene.detections, scene.rig, 3)
+    yield "32 cameras, 10 people, 20 s", f"{rate:.0f} frames/s"
+    benchmark = load_benchmark("shelf", data)
+    ours = frames_a_second(benchmark.detections, benchmark.rig, 15)
+    yield "shelf, warm", f"{ours:.0f} frames/s"
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary) / "shelf"
+        pose2sim.write_project(find_dataset("shelf", data), folder)
+        seconds = pose2sim.seconds(folder, ("personAssociation", "triangulation"))
+    theirs = len(benchmark.truth.frames) / sum(seconds.values())
+    yield "shelf, Pose2Sim", f"{theirs:.1f} frames/s; ours is {ours / theirs:.0f} times that"
+
+
+def cold(data: Path | None) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("first run, which compiles", "second run, which loads the compiled code"):
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            output = subprocess.check_output([sys.executable, "-c", _FIRST_RUN], env=environment)
+            yield name, f"{float(output):.1f} s"
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (accuracy, identity, speed, cold)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--data", type=Path, help="the folder that holds shelf/ and campus/")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part is called {', '.join(sorted(unknown))}")
+    for name in arguments.parts or parts:
+        try:
+            for what, figures in parts[name](arguments.data):
+                print(f"{what:64}{figures}", flush=True)
+        except MocapError as error:
+            print(f"{name}: {error}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()
