@@ -139,7 +139,7 @@ def _pose(
     points, peak = _refine(rows[:, :2].astype(np.float64), heatmaps, channels)
     points = _transform(frame, points)
     visible = _sigmoid(rows[:, 3:]).min(1)
-    inside = ((points >= 0) & (points < size)).all(1)
+    inside = np.asarray(((points >= 0) & (points < size)).all(1))
     return Pose(points[:-2], points[-2:], inside[:-2], visible[:-2], peak[:-2])
 
 
