@@ -49,7 +49,7 @@ def _load(text: str) -> dict[str, Any]:
     """Every scalar stays text, so that a camera named 01 keeps its name."""
     import yaml
 
-    text = re.sub(r"^\s*%YAML.*", "", text)
+    text = re.sub(r"(?m)^[ \t]*%YAML.*", "", text)
     try:
         if any(isinstance(t, yaml.AliasToken) for t in yaml.scan(text, yaml.BaseLoader)):
             raise CalibrationError("it uses YAML aliases, which OpenCV does not write")

@@ -6,16 +6,10 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from calib import Rig, find_calibration, read_rig, rotations, write_rig
-from calib.boards.board import Board, read_board
-from calib.boards.lenses import board_poses
+from calib.boards.board import read_board
 from calib.boards.printing import board_image
-from calib.boards.solve import calibrate_lenses
-from calib.bundle import Bodies, LensPrior, Observations, adjust
 from calib.formats import read_lenses
-from calib.resection import at_origin
-from mocap.rigging.from_board import film_board
 from mocap.simulation.rigs import aimed_camera
-from mocap.video.sources import find_sources
 
 
 def spacing(rig):
@@ -73,46 +67,3 @@ def test_convert_gives_metres_and_keeps_what_it_replaces(tmp_path, command, smal
     assert spacing(rig) == pytest.approx(spacing(small_scene.rig))
     assert not read_rig(tmp_path / "a.toml.old1").metric
     assert "Choose from" in command("calibrate", "convert", "easy", "--format", "x", status=1).err
-
-
-def test_charuco_agrees_with_caliscope(data, tmp_path, command):
-    table = command("calibrate", "board", data / "charuco" / "videos").out
-    errors = [float(line.split()[2]) for line in table.splitlines() if line.startswith("cam_")]
-    ratios = spacing(read_rig(tmp_path / "mocap-out")) / spacing(read_rig(data / "charuco"))
-    print(f"RMS px {errors}; distances within {np.abs(ratios - 1).max():.1%}")
-    assert len(errors) == 4 and max(errors) < 1 and np.abs(ratios - 1).max() < 0.02
-
-
-@pytest.fixture(scope="module")
-def treadmill(data):
-    board, folder = Board(5, 8, 0.06, None), data / "treadmill-one"
-    films, _ = film_board(find_sources(folder / "checkerboard" / "intrinsics"), board, None)
-    return board, films, read_rig(folder)
-
-
-def test_treadmill_focal_lengths_agree_with_qualisys(treadmill):
-    board, films, qualisys = treadmill
-    pairs = zip(calibrate_lenses(films, board).rig.cameras, qualisys.cameras, strict=True)
-    worst = max(abs(ours.focal / theirs.focal - 1) for ours, theirs in pairs)
-    print(f"focal lengths within {worst:.1%}")
-    assert worst < 0.02
-
-
-def test_qualisys_distortion_is_not_in_sixty_fourths(treadmill):
-    board, films, qualisys = treadmill
-
-    def error(film, camera, divisor):
-        camera = at_origin(replace(camera, distortion=camera.distortion / divisor))
-        poses = board_poses(camera, board, film.sightings)
-        turns, places = (
-            np.array([getattr(p, k) for p in poses]) for k in ("rotation", "translation")
-        )
-        seen, free = Observations(film.sightings[:, :, None], 0.5), LensPrior(camera, 1, 0, 1)
-        return np.nanmean(
-            adjust([free], [camera], Bodies(board.corners, turns, places), seen).errors
-        )
-
-    pairs = list(zip(films, qualisys.cameras, strict=True))
-    written, divided = (np.array([error(*pair, d) for pair in pairs]) for d in (1, 64))
-    print(f"mean px as written {written.round(2)}, divided by 64 {divided.round(2)}")
-    assert written.mean() < divided.mean()

@@ -6,9 +6,6 @@ from scipy.spatial.distance import pdist
 
 from calib import CalibrationError, Rig, read_rig, rotations
 from mocap.data import View
-from mocap.evaluation.datasets import load_benchmark
-from mocap.evaluation.protocol import score
-from mocap.matching.stage import match
 from mocap.pipeline.synthetic import write_take
 from mocap.rigging.from_people import calibrate_people
 from mocap.rigging.ground import standing_height
@@ -16,7 +13,6 @@ from mocap.simulation.filming import Mishaps
 from mocap.simulation.rigs import aimed_camera
 from mocap.simulation.scene import film, simulate
 from mocap.store.files import load
-from mocap.triangulation.stage import triangulate
 
 
 @pytest.fixture(scope="module")
@@ -89,17 +85,3 @@ def test_a_camera_of_another_take_and_an_empty_one_are_refused(scene):
         mixed = replace(scene.detections, views=(scene.detections.views[0], second))
         with pytest.raises(CalibrationError, match=said):
             calibrate_people(mixed, 1.7, scene.rig)
-
-
-def test_shelf_from_its_people(data):
-    shelf = load_benchmark("shelf", data)
-    rig = calibrate_people(shelf.detections, 1.75, shelf.rig).rig
-    ours, theirs = (centres(r) - centres(r).mean(0) for r in (rig, shelf.rig))
-    turn = rotations.nearest(theirs.T @ ours)
-    scale = (theirs * (ours @ turn.T)).sum() / (ours**2).sum()
-    shift = centres(shelf.rig).mean(0) - scale * turn @ centres(rig).mean(0)
-    rigs = (rig.transformed(scale, turn, shift), shelf.rig)
-    found, true = (score(triangulate(match(shelf.detections, r)), shelf).pcp for r in rigs)
-    print(f"rotations within {worst_turn(rig, shelf.rig):.2f} degrees; PCP {found:.1f}, {true:.1f}")
-    assert worst_turn(rig, shelf.rig) < 1 and found > true - 1
-    assert turn[2, 2] > np.cos(np.radians(2))

@@ -6,7 +6,6 @@ import pytest
 
 from mocap.data import View
 from mocap.errors import MocapError
-from mocap.evaluation.datasets import load_benchmark
 from mocap.simulation.scene import simulate
 from mocap.timing.links import SURE
 from mocap.timing.sync import find_offsets, given_offsets, offsets_by_sound
@@ -42,12 +41,6 @@ def test_another_takes_camera_and_an_empty_one_are_left_alone(scene):
         assert found.certainty["cam3"] < SURE <= found.certainty["cam2"]
         assert found.offsets == pytest.approx({"cam1": 0, "cam2": 0.3, "cam3": 0}, abs=0.012)
         assert "No clear offset for cam3" in found.notes[-1]
-
-
-def test_shelf_is_found_to_the_frame(data):
-    shelf, late = load_benchmark("shelf", data), [0, 50, -50, 13, -31]
-    found = find_offsets(started_late(shelf.detections, late), shelf.rig)
-    assert np.array(list(found.offsets.values())) * 25 == pytest.approx(late, abs=0.25)
 
 
 def room(seed, claps):

@@ -1,0 +1,5 @@
+# Calibration and sync against the real data's own rigs; takes a few minutes. Needs $MOCAP_DATA.
+.PHONY: test-calibration
+
+test-calibration: setup
+	$(PY) -m pytest -s tests/mocap/rigging/check_targets.py
