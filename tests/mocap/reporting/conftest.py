@@ -70,7 +70,7 @@ def browser():
     path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
     if path is None:
         pytest.skip("Chromium is not on PATH")
-    flags = ["--disable-quic", "--disable-gpu", "--enable-unsafe-swiftshader"]
+    flags = ["--disable-quic", "--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
     with sync_api.sync_playwright() as playwright:
         started = playwright.chromium.launch(executable_path=path, args=flags)
         yield started
