@@ -72,12 +72,11 @@ def accuracy(data: Path | None) -> Iterator[Row]:
 
 
 def identity(data: Path | None) -> Iterator[Row]:
-    for cameras in (6, 3):
-        scenes = [simulate(8, cameras, 60, seed, close=True) for seed in range(2)]
-        for cost in COSTS:
-            scores = [idf1(reconstruct(s.detections, s.rig, cost), s.truth) for s in scenes]
-            name = f"8 people in close contact, {cameras} cameras, 60 s, cost {cost}"
-            yield name, "IDF1 " + ", ".join(f"{value:.3f}" for value in scores)
+    scene = simulate(people=8, cameras=6, seconds=60, close=True)
+    for cost in COSTS:
+        motion = reconstruct(scene.detections, scene.rig, cost)
+        name = f"8 people in close contact, 6 cameras, 60 s, cost {cost}"
+        yield name, f"IDF1 {idf1(motion, scene.truth):.3f}"
 
 
 def speed(data: Path | None) -> Iterator[Row]:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
+
 from mocap.geometry.optics import Noise, Optics
 from mocap.geometry.points import covariance_matrices, fit_joints
 from mocap.geometry.sampling import evenly, take
-from scipy.optimize import least_squares
-
 from mocap.rows import RowWriter, spill_to
 from mocap.simulation.rigs import aimed_camera, ring_rig
 

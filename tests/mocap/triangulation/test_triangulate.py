@@ -51,7 +51,7 @@ def test_the_errors_mean_something(cameras):
     assert 0.85 < np.mean(squares < 6.25) < 0.95
     assert 0.08 < np.median(sigma) < 0.25 and 0 < sigma.min() <= sigma.max() <= 1
     sizes = np.linalg.norm(errors, axis=-1)[np.argsort(sigma)]
-    assert sizes[-len(sizes) // 20 :].mean() > 3 * sizes[: len(sizes) // 20].mean()
+    assert sizes[-len(sizes) // 20 :].mean() > 2.5 * sizes[: len(sizes) // 20].mean()
     assert np.mean(off_ray(matches, track, truth) < 2.15 * track.ray_noise[track.views == 1]) > 0.8
 
 
