@@ -248,7 +248,8 @@ def _image(camera: Camera, local: np.ndarray) -> np.ndarray:
 
 
 def _changed_lens(camera: Camera, change: np.ndarray) -> Camera:
-    matrix, terms = camera.matrix.astype(float), camera.distortion.astype(float)
+    matrix: np.ndarray = camera.matrix.astype(float)
+    terms: np.ndarray = camera.distortion.astype(float)
     matrix[:2, 2] += change[2:4] * camera.focal
     matrix[0, 0] *= np.exp(change[0])
     matrix[1, 1] *= np.exp(change[0] + change[1])

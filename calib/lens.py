@@ -98,7 +98,7 @@ def _radial_table(coefficients: np.ndarray, fisheye: bool) -> tuple[np.ndarray, 
     else:
         bent = radii * _gain(radii**2, _padded(coefficients))
     falls = np.flatnonzero(~(np.diff(bent) > 0))
-    end = falls[0] + 1 if len(falls) else len(radii)
+    end = int(falls[0]) + 1 if len(falls) else len(radii)
     return radii[:end], bent[:end]
 
 

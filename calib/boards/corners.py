@@ -94,6 +94,6 @@ class CornerFinder:
         points = np.ascontiguousarray(points.clip(0, np.array(grey.shape[::-1], np.float32) - 1))
         for half in sorted({min(window, 40), min(window, 11)}, reverse=True):
             points = cv2.cornerSubPix(grey, points, (half, half), (-1, -1), stop)
-        result = corners.astype(float)
+        result: np.ndarray = corners.astype(float)
         result[known] = points.reshape(-1, 2)
         return result

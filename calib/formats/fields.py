@@ -104,4 +104,4 @@ def _size(value: Any, what: str) -> tuple[int, int] | None:
     flat = np.zeros(0) if value is None else numbers(value, what, 0, 2)
     if not len(flat) or flat.min() < 1:  # tools write 0 or -1 for unknown
         return None
-    return round(flat[0]), round(flat[1])
+    return round(float(flat[0])), round(float(flat[1]))

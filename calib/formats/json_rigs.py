@@ -34,7 +34,8 @@ def parse_voxelpose(text: str, path: Path) -> Rig:
 
 def _voxelpose(name: str, entry: dict[str, Any]) -> Camera:
     fx, fy, cx, cy = (
-        numbers(entry.get(key), f"{key} of camera {name}", 1)[0] for key in ("fx", "fy", "cx", "cy")
+        numbers(entry.get(key), f"{key} of camera {name}", 1).item()
+        for key in ("fx", "fy", "cx", "cy")
     )
     k = numbers(entry.get("k", [0, 0, 0]), f"k of camera {name}", 3)
     p = numbers(entry.get("p", [0, 0]), f"p of camera {name}", 2)

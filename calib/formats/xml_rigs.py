@@ -83,9 +83,9 @@ def _vicon(node: Element, frame: Element) -> Camera:
     def read(key: str, count: int) -> np.ndarray:
         return numbers(values.get(key), f"{key} of camera {name}", count)
 
-    focal, size = read("FOCAL_LENGTH", 1)[0], read("SENSOR_SIZE", 2)
-    aspect, quaternion = read("PIXEL_ASPECT_RATIO", 1)[0], read("ORIENTATION", 4)
-    if min(focal, aspect, np.linalg.norm(quaternion)) <= 0:
+    focal, size = float(read("FOCAL_LENGTH", 1)[0]), read("SENSOR_SIZE", 2)
+    aspect, quaternion = float(read("PIXEL_ASPECT_RATIO", 1)[0]), read("ORIENTATION", 4)
+    if min(focal, aspect, float(np.linalg.norm(quaternion))) <= 0:
         raise CalibrationError(f"camera {name} has no focal length, aspect ratio or orientation")
     if "VICON_RADIAL2" in values:  # a model's name, the centre, then the terms
         terms = values["VICON_RADIAL2"].split()[3:]

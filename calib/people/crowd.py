@@ -39,6 +39,11 @@ class Crowd:
         """bool [T, V, P]"""
         return np.isfinite(self.sizes)
 
+    @cached_property
+    def busy(self) -> np.ndarray:
+        """bool [T, V] whether a picture shows anybody."""
+        return np.asarray(self.present.any(-1))
+
     def of(self, groups: Groups, values: np.ndarray) -> np.ndarray:
         """Values [T, V, P, ...] to those of the groups' members [N, V, ...]; NaN for none."""
         taken = values[groups.instants[:, None], np.arange(values.shape[1]), groups.members]

@@ -57,7 +57,7 @@ def _first_pairs(
     crowd: Crowd, priors: Sequence[LensPrior], rng: np.random.Generator
 ) -> list[Solution]:
     """Rigs of two cameras, the most promising first."""
-    busy = crowd.present.any(-1)
+    busy = crowd.busy
     pairs = [(a, b) for a, b in combinations(range(len(priors)), 2)]
     pairs = [pairs[i] for i in rng.permutation(len(pairs))]
     pairs.sort(key=lambda pair: -round(4 * busy[:, list(pair)].all(1).mean()))

@@ -26,7 +26,7 @@ IN_STEP = "Check that the videos are of one take and in step (--sync), and that 
 
 def check_input(crowd: Crowd, names: Sequence[str]) -> None:
     """Raise at once what no search could mend."""
-    busy = crowd.present.any(-1)
+    busy = crowd.busy
     for v, name in enumerate(names):
         pictures = int((busy[:, v] & (busy.sum(1) >= 2)).sum())
         if pictures < LEAST_PICTURES:
@@ -54,7 +54,7 @@ def judge(
 
 
 def _check_agreement(crowd: Crowd, solution: Solution, names: Sequence[str]) -> None:
-    groups, busy = solution.groups, crowd.present.any(-1)
+    groups, busy = solution.groups, crowd.busy
     lost = []
     for v, name in enumerate(names):
         # Any two cameras can be made to agree roughly; a third one is a real test.

@@ -38,7 +38,7 @@ def dense(view: View, rows: np.ndarray, columns: Sequence[int] | None = None) ->
     counts = view.counts[rows[used]]
     out = np.full((len(rows), max(1, counts.max(initial=0)), len(joints), 3), np.nan, np.float32)
     out[..., 2] = 0
-    frame = np.repeat(used, counts)
+    frame: np.ndarray = np.repeat(used, counts)
     slot = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
     source = view.starts[rows[frame]] + slot
     for run in np.split(

@@ -55,7 +55,7 @@ def of_changes(
     """
     first, last = max(0, lags.max()), len(b.points) + min(0, lags.min()) - apart
     steps = arrays.spread(np.arange(first, max(first, last)), _FINE_STEPS)
-    middle = lags[len(lags) // 2]
+    middle = int(lags[len(lags) // 2])
     same = pair_costs(fundamental, a.points[steps], b.points[steps - middle])
     t, p, q = arrays.mutual_best(same, 4 * _NOISE)
     t = steps[t]
@@ -86,7 +86,7 @@ def strokes(people: Followed, rate: float, count: int) -> list[np.ndarray]:
             if track >= 0 and len(own) >= max(3, 0.7 * len(steps)):
                 points = pixels[own, slot]
                 moves = np.linalg.norm(np.diff(points, axis=0), axis=-1)
-                speed = np.nansum(np.minimum(moves / np.median(arrays.extent(points)), 0.1))
+                speed: float = np.nansum(np.minimum(moves / np.median(arrays.extent(points)), 0.1))
                 found.append((speed, np.column_stack([own, np.full(len(own), slot)])))
     return [stroke for _, stroke in sorted(found, key=lambda entry: -entry[0])[:count]]
 

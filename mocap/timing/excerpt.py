@@ -64,7 +64,7 @@ def _busiest(detections: Detections, seconds: float) -> tuple[float, float]:
 
 
 def _pixels(view: View, fps: float, instants: np.ndarray, columns: list[int]) -> np.ndarray:
-    pixels = np.full((len(instants), _SLOTS, len(columns), 2), np.nan, np.float32)
+    pixels: np.ndarray = np.full((len(instants), _SLOTS, len(columns), 2), np.nan, np.float32)
     for part in blocks(len(instants), 256):
         people = keypoints_at(view, pick(view, fps, instants[part]), columns)
         people = sampling.sure_pixels(people, _SLOTS)
@@ -85,14 +85,15 @@ def _follow(pixels: np.ndarray, memory: int) -> Followed:
         moves = arrays.median(np.linalg.norm(last[:, None] - people[here], axis=-1))
         moves[step - seen_at > memory] = np.inf
         _, slots, known = arrays.mutual_best((moves / sizes[step, here])[None], _SAME_BODY)
-        new = np.delete(here, known)
+        new: np.ndarray = np.delete(here, known)
         free = [
             s
             for s in np.argsort(np.maximum(seen_at, step - memory - 1), kind="stable")
             if s not in slots
         ]
         numbers[free[: len(new)]] = numbers.max() + 1 + np.arange(len(new))
-        slots, who = np.append(slots, free[: len(new)]).astype(int), np.append(here[known], new)
+        slots = np.append(slots, free[: len(new)]).astype(int)
+        who: np.ndarray = np.append(here[known], new)
         out[step, slots] = last[slots] = people[who]
         tracks[step, slots], seen_at[slots] = numbers[slots], step
     used = max(1, int((tracks >= 0).any(0).sum()))

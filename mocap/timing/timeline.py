@@ -121,7 +121,7 @@ def _plan(
     views, fps = detections.views, detections.fps
     filled = [view for view in views if len(view.frames)]
     if not filled:
-        empty = np.zeros(0, np.int64)
+        empty: np.ndarray = np.zeros(0, np.int64)
         return empty, [pick(view, fps, np.zeros(0)) for view in views], ()
     first = filled[0]
     start, step, even = _clock(first, fps)
