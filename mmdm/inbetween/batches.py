@@ -59,7 +59,7 @@ class Windows:
         mirror = torch.from_numpy(rng.random(self.size) < 0.5)
         points[mirror] = points[mirror][:, :, body.MIRRORED] * torch.tensor([1.0, -1.0, 1.0])
         for part in (body.TOES, body.FACE):
-            points[rng.random(self.size) < 0.3, :, part] = torch.nan
+            points[torch.from_numpy(rng.random(self.size) < 0.3), :, part] = torch.nan
         self._jitter(rng, points, observed)
         rates = torch.from_numpy(rate).float()
         features, _ = encode(body.build_poses(points), rates)
@@ -78,7 +78,7 @@ class Windows:
         self, rng: np.random.Generator, gap: int, rate: np.ndarray
     ) -> tuple[Tensor, Tensor, np.ndarray]:
         """Landmarks [B, T, 17, 3], which frames are observed [B, T], and the clips [B]."""
-        stride = RATE / rate * np.exp(rng.uniform(*np.log(_TEMPO), self.size))
+        stride = RATE / rate * np.exp(rng.uniform(np.log(_TEMPO[0]), np.log(_TEMPO[1]), self.size))
         stride = np.minimum(stride, (self.lengths.max() - 1) / (gap + 4))
         room = self.lengths - 1 - (gap + 3) * stride[:, None]
         odds = np.cumsum(self.weights * (room > 0), axis=1)

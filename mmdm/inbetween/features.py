@@ -33,6 +33,7 @@ LEG = 0.82  # metres, hip to ankle
 _PLANTED_SPEED = 0.35  # m/s
 _PLANTED_HEIGHT = 0.2  # metres above the lowest point of the feet
 _LIMB_MEMORY = 0.2  # seconds
+_SEAM_TIME = 0.17  # seconds
 
 
 class Placement(NamedTuple):
@@ -57,6 +58,13 @@ def progress(frames: int, like: Tensor) -> Tensor:
 def duration(frames: int, rate: Tensor) -> Tensor:
     """Seconds from seam to seam."""
     return (frames - 2 * CONTEXT + 1) / rate
+
+
+def seam_envelope(frames: int, rate: Tensor) -> Tensor:
+    """[B, T] from 0 to 1: zero, with zero slope, at the seams."""
+    share, span = progress(frames, rate), duration(frames, rate)[:, None]
+    rise = [1 - torch.exp(-((s.abs() * span / _SEAM_TIME) ** 1.5)) for s in (share, 1 - share)]
+    return rise[0] * rise[1]
 
 
 def encode(poses: Poses, rate: Tensor) -> tuple[Tensor, Placement]:

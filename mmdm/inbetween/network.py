@@ -17,13 +17,15 @@ from mmdm.inbetween.features import (
     CONTEXT,
     GAP,
     POSITION,
-    ROTATION,
     TURN,
     VALUES,
+    VELOCITY,
     duration,
     interpolate,
     progress,
+    seam_envelope,
 )
+from mmdm.inbetween.scatter import Scatter
 from mmdm.inbetween.text import ClipEncoder, WordEncoder
 from mmdm.layers import FourierEncoding, StepEncoding
 from mmdm.tables import overridden
@@ -31,7 +33,6 @@ from mmdm.tables import overridden
 KIND = "inbetween"
 RATE = 30.0  # frames a second that the model works at, give or take
 LONGEST = 60  # frames of a transition; a longer one is made at a lower rate
-_SEAM_TIME = 0.17  # seconds over which the correction grows from nothing
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ class Denoiser(nn.Module):
         self.head = nn.Linear(token_width, s.patch * VALUES)
         self.head.weight.data *= 0.1
         self.head.bias.data.zero_()
+        self.scatter = Scatter() if s.residual else None
         for name, value in (("mean", 0.0), ("spread", 1.0), ("deviation", 1.0)):
             self.register_buffer(name, torch.full((len(JOINTS), VALUES), value))
 
@@ -173,10 +175,8 @@ class Denoiser(nn.Module):
         return (kernel @ output.flatten(2)).view_as(output)
 
     def _envelope(self, given: Condition) -> Tensor:
-        """[B, T, 22, 12]: zero, with zero slope, at the seams; so speed cannot jump there."""
-        frames = given.observed.shape[1]
-        share, span = progress(frames, given.rate), duration(frames, given.rate)[:, None]
-        rise = [1 - torch.exp(-((s.abs() * span / _SEAM_TIME) ** 1.5)) for s in (share, 1 - share)]
+        """[B, T, 22, 12]: the pose's correction fades at the seams, so that speed cannot jump."""
+        envelope = seam_envelope(given.observed.shape[1], given.rate)
         free = torch.zeros_like(self.deviation)
-        free[:, POSITION.stop : ROTATION.start] = free[0, CONTACTS] = 1
-        return torch.maximum((rise[0] * rise[1])[..., None, None], free)
+        free[:, VELOCITY] = free[0, CONTACTS] = 1
+        return torch.maximum(envelope[..., None, None], free)

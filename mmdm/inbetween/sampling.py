@@ -33,9 +33,16 @@ def sample(
     projection = net.projection(given.emphasis)
     shape = guess[:, GAP].shape
     noisy = sampling.variety * draw_noise(shape, generator, device)
+    denoise = None
     for step, previous in schedule.ddim_timesteps(sampling.steps):
         correction, gradient = _predict(net, noisy, step, given, guess, sampling.guidance > 0)
         signal = correction[:, GAP] * projection
+        if net.scatter:
+            denoise = denoise or net.scatter.denoiser(
+                correction[:, GAP], given.rate, projection[0, 0]
+            )
+            kept = float(schedule.alpha_bar[step])
+            signal = signal + denoise(noisy / kept**0.5 - signal, (1 - kept) / kept)
         variance = schedule.posterior_variance(step, previous)
         if sampling.steps >= schedule.steps:
             fresh = sampling.variety * variance**0.5 * draw_noise(shape, generator, device)

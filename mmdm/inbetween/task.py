@@ -59,7 +59,11 @@ class InbetweenTask(Task):
         wanted = features - guess
         signal = wanted[:, GAP] * net.projection(emphasis)
         noisy = net.schedule.add_noise(signal, torch.randn_like(signal), step)
-        parts = self._errors(net(noisy, step, given, guess) - wanted, features)
+        correction = net(noisy, step, given, guess)
+        error = correction - wanted
+        if self.training and net.scatter:
+            net.scatter.observe(error[:, GAP], correction[:, GAP], rate, (step == top).float())
+        parts = self._errors(error, features)
         loss = torch.stack([_WEIGHTS[name] * value for name, value in parts.items()]).sum()
         return {"loss": loss, **parts}
 

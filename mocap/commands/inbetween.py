@@ -34,7 +34,10 @@ Person = Annotated[
     str | None, Option("--person", metavar="ID[:ID]", help="Only this person of A, and of B.")
 ]
 Steps = Annotated[int, Option("--steps", help="Of DDIM; 50 is DDPM.")]
-Variety = Annotated[float, Option("--variety", help="From 0, the most typical, to 1.")]
+Variety = Annotated[
+    float | None,
+    Option("--variety", help="From 0, the most typical, to 1. Default: 0.1; with samples 0.5."),
+]
 Emphasis = Annotated[float, Option("--emphasis", help="Emphasis projection's factor, 1 to 10.")]
 Guidance = Annotated[float, Option("--guidance", help="Dense gradient guidance's scale.")]
 Plant = Annotated[bool, Option("--plant-feet/--no-plant-feet", help="Hold planted feet still.")]

@@ -12,6 +12,7 @@ from calib.units import describe_up
 from mmdm.inbetween.body import FEET, build_poses, heading, turn
 from mmdm.inbetween.curves import resample
 from mmdm.inbetween.features import wrapped
+from mmdm.inbetween.transition import shared_landmarks
 from mocap.completion.layout import Layout
 from mocap.data import Motion, Source, Track, collect
 from mocap.formats.points import turn_up
@@ -35,7 +36,9 @@ def conformed(first: Motion, second: Motion) -> tuple[Motion, Motion, list[str]]
         second = replace(second, people=people, fps=first.fps)
     if angle_between(first.up, second.up) > _SAME_UP:
         notes.append(f"B was turned from {describe_up(second.up)} to {describe_up(first.up)} up.")
-        second = moved(replace(second, up=first.up), turn_up(second.up, tuple(first.up)), np.zeros(3))
+        second = moved(
+            replace(second, up=first.up), turn_up(second.up, tuple(first.up)), np.zeros(3)
+        )
     names = tuple(dict.fromkeys((*first.joint_names, *second.joint_names)))
     return _with_joints(first, names), _with_joints(second, names), notes
 
@@ -61,7 +64,8 @@ def plausible_move(
     The person's velocity is taken to change evenly from the one's to the other's, on one floor.
     """
     upright, seconds = Layout(motion.joint_names, motion.up).upright, (frames + 1) / motion.fps
-    a, b = (build_poses(landmarks(x @ upright.T, motion.joint_names))[0] for x in (before, after))
+    marks = (landmarks(x[None] @ upright.T, motion.joint_names) for x in (before, after))
+    a, b = (build_poses(x[0]).positions for x in shared_landmarks(*marks))
     (pace_a, spin_a), (pace_b, spin_b) = _pace(a, motion.fps), _pace(b, motion.fps)
     turning = (spin_a + spin_b) * min(seconds / 2, _TURN_MEMORY)
     angle = heading(a[-1]) + turning - heading(b[0])

@@ -63,7 +63,7 @@ class Filler:
         self.joint_names, self.fps = joint_names, fps
         self.upright = Layout(joint_names, up).upright
         self.net = load_denoiser(s.ckpt or weights_path("inbetween")).to(pick_device(s.device))
-        self.sampling = Sampling(s.steps, s.variety, s.emphasis, s.guidance, s.plant_feet)
+        self.sampling = Sampling(s.steps, s.spread, s.emphasis, s.guidance, s.plant_feet)
         self.generator = torch.Generator().manual_seed(s.seed)
 
     def hosts(self, examples: np.ndarray) -> Tensor:

@@ -1,0 +1,39 @@
+"""How long a 30-frame transition takes once the model is loaded: python -m benchmarks.inbetween"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from statistics import median
+
+from mocap.inbetweening.settings import InbetweenSettings
+from mocap.inbetweening.stage import regenerate
+from mocap.simulation.scene import simulate
+
+CASES = {
+    "default": InbetweenSettings(),
+    "8 samples": InbetweenSettings(samples=8),
+    "DDPM, 50 steps": InbetweenSettings(steps=50),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one run of each")
+    runs = 1 if parser.parse_args().quick else 9
+    motion = simulate(people=1, cameras=2, seconds=3).truth
+    regenerate(motion, 30, 60)
+    for name, settings in CASES.items():
+        walls, cpus = [], []
+        for _ in range(runs):
+            wall, cpu = time.perf_counter(), time.process_time()
+            regenerate(motion, 30, 60, settings)
+            walls.append(time.perf_counter() - wall)
+            cpus.append(time.process_time() - cpu)
+        print(
+            f"{name}: {median(walls):.3f} s ({median(cpus):.3f} s of CPU), reading the weights too"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,167 @@
+import tomllib
+from pathlib import Path
+
+import pytest
+import torch
+
+import configs
+from mmdm.checkpoint import save_checkpoint
+from mmdm.errors import ModelError
+from mmdm.inbetween.batches import Windows, mirrored_text
+from mmdm.inbetween.features import GAP, known_frames, seam_envelope
+from mmdm.inbetween.network import Condition, Denoiser, InbetweenModelSettings
+from mmdm.inbetween.sampling import Sampling, sample
+from mmdm.inbetween.scatter import Scatter
+from mmdm.inbetween.task import InbetweenTask
+from mmdm.inbetween.text import ClipEncoder, WordEncoder, make_vocabulary
+from mmdm.inbetween.transition import load_denoiser
+from mmdm.shipped import weights_path
+
+ENCODER = {"width": 16, "depth": 1, "heads": 2, "head_size": 8, "ffn_size": 16}
+FORMS = [
+    {"encoder": ENCODER},
+    {"encoder": ENCODER | {"joint_width": 8}, "patch": 5, "residual": True},
+]
+
+
+def build(model, windows, size=2, seconds=0.3):
+    torch.manual_seed(0)
+    net = Denoiser(InbetweenModelSettings.from_plain(model))
+    batch = Windows(list(windows), ["walk"] * 8, net, size, 0).of_length(0, seconds)
+    net.measure(batch["features"], batch["rate"])
+    return net, batch
+
+
+def draw(net, batch, **options):
+    sampling = Sampling(**{"steps": 3} | options)
+    given = Condition(**batch, emphasis=torch.full_like(batch["rate"], sampling.emphasis))
+    return sample(net, given, sampling, torch.Generator().manual_seed(0))
+
+
+def preset(name):
+    path = Path(configs.__file__).parent / "train" / f"{name}.toml"
+    return tomllib.loads(path.read_text())["model"]
+
+
+@pytest.fixture
+def clip_folder(tmp_path):
+    """A CLIP of a few thousand random weights, saved as a hub has it."""
+    transformers = pytest.importorskip("transformers")
+    tokens = [letter + end for end in ("", "</w>") for letter in "abcdefghijklmnopqrstuvwxyz"]
+    tokens += ["<|startoftext|>", "<|endoftext|>"]
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
+    sizes |= {"num_attention_heads": 2, "projection_dim": 6}
+    text = sizes | {"vocab_size": 54, "bos_token_id": 52, "eos_token_id": 53}
+    vision = sizes | {"image_size": 4, "patch_size": 2}
+    torch.manual_seed(0)
+    config = transformers.CLIPConfig(text_config=text, vision_config=vision, projection_dim=6)
+    transformers.CLIPModel(config).save_pretrained(tmp_path)
+    vocabulary = {token: i for i, token in enumerate(tokens)}
+    transformers.CLIPTokenizer(vocab=vocabulary, merges=[]).save_pretrained(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_known_frames_are_imputed_and_the_true_transition_is_not_read(form, windows):
+    net, batch = build(form, windows)
+    result = draw(net, batch)
+    assert torch.equal(known_frames(result), known_frames(batch["features"]))
+    batch["features"][:, GAP, 1:] = batch["features"][:, GAP, 0, :6] = 9.0
+    assert torch.equal(draw(net, batch), result)
+
+
+@pytest.mark.parametrize("options", [{}, {"steps": 50}, {"emphasis": 10.0}])
+def test_the_sampler_returns_what_a_perfect_network_predicts(options, windows, monkeypatch):
+    net, batch = build(FORMS[1], windows)
+    monkeypatch.setattr(net, "forward", lambda noisy, step, given, guess: given.features - guess)
+    torch.testing.assert_close(draw(net, batch, **options), batch["features"])
+
+
+def test_emphasis_stresses_the_roots_path_at_the_same_total_power(windows):
+    net, _ = build(FORMS[0], windows)
+    plain, stressed = net.projection(torch.tensor([1.0, 10.0]))[:, 0] * net.deviation
+    assert (stressed[0, :3] / stressed[1, :3]).tolist() == pytest.approx([10] * 3)
+    assert stressed.square().sum().item() == pytest.approx(plain.square().sum().item())
+
+
+def test_guidance_brings_the_predicted_known_frames_nearer_to_the_given(windows):
+    net, batch = build(FORMS[0], windows)
+    outputs = []
+    net.register_forward_hook(lambda _, inputs, output: outputs.append(output + inputs[3]))
+    misses = []
+    for guidance in (0.0, 50.0):
+        draw(net, batch, guidance=guidance)
+        misses.append((known_frames(outputs[-1] - batch["features"]) / net.deviation).norm())
+    assert misses[1] < misses[0]
+
+
+def test_training_lowers_the_error(windows):
+    net, batch = build(FORMS[1], windows, size=4, seconds=0.5)
+    task, errors = InbetweenTask(net), []
+    optimizer = torch.optim.Adam(task.parameters(), 1e-2)
+    for _ in range(25):
+        losses = task.losses(batch)
+        optimizer.zero_grad()
+        losses["loss"].backward()
+        optimizer.step()
+        errors.append(losses["position"].item())
+    assert errors[-1] < 0.8 * errors[0]
+
+
+def test_a_batch_depends_on_its_number_alone(windows):
+    net, _ = build(FORMS[1], windows)
+    batches = Windows(list(windows), [""] * 8, net, 16, 0)
+    first, other, again = (batches(i)["features"] for i in (3, 4, 3))
+    assert first.isfinite().all() and torch.equal(first, again) and not torch.equal(first, other)
+
+
+def test_words_are_found_in_any_form():
+    vocabulary = make_vocabulary(["RunStop, dance", "running dances", "stopped", "once"])
+    assert vocabulary == ("danc", "run", "stop")
+    encoder = WordEncoder(vocabulary, 4)
+    assert encoder.unknown("The person runs, Dancing once, 走る") == ["once", "走る"]
+    assert torch.equal(*encoder.prepare(["stops and runs", "run stop zorb"]))
+    assert mirrored_text("TurnLeft, right foot") == "Turn right left foot"
+
+
+def test_the_shipped_weights_are_small_and_are_the_presets():
+    assert weights_path("inbetween").stat().st_size < 15e6
+    settings = load_denoiser(weights_path("inbetween")).settings
+    model = preset("inbetween") | {"vocabulary": list(settings.vocabulary)}
+    assert InbetweenModelSettings.from_plain(model) == settings
+
+
+def test_the_papers_preset_takes_a_step_with_frozen_clip(windows, clip_folder):
+    model = preset("inbetween-paper") | {"clip": str(clip_folder), "clip_size": 6}
+    net, batch = build(model, windows, size=1, seconds=0.1)
+    assert (net.settings.encoder.width, len(net.encoder.rounds)) == (512, 8)
+    batch["text"] = net.text.prepare(["walk"])
+    InbetweenTask(net).losses(batch)["loss"].backward()
+    assert all(p.grad is not None and p.grad.any() for p in net.parameters())
+    assert set(net.text.state_dict()) == {"project.weight", "project.bias"}
+
+
+def test_a_checkpoint_finds_its_clip_again(windows, clip_folder):
+    net, _ = build(FORMS[0] | {"clip": str(clip_folder), "clip_size": 6}, windows)
+    task, path = InbetweenTask(net), clip_folder / "ours.safetensors"
+    save_checkpoint(path, task.kind, task.describe(), task.state_dict())
+    walk, run, empty, _ = load_denoiser(path).text.prepare(["walk", "run", "", "long " * 99])
+    assert torch.equal(walk, net.text.prepare(["walk"])[0])
+    assert not torch.allclose(walk, run) and not empty.any()
+    with pytest.raises(ModelError, match="Set clip_size"):
+        ClipEncoder(str(clip_folder), 512, 4).prepare(["walk"])
+    (clip_folder / "model.safetensors").unlink()
+    with pytest.raises(ModelError, match="Cannot load CLIP"):
+        load_denoiser(path).text.prepare(["walk"])
+
+
+def test_scatter_keeps_errors_like_those_it_saw_and_removes_the_rest():
+    torch.manual_seed(0)
+    scatter, rate, correction = Scatter(), torch.full((4,), 30.0), torch.zeros(4, 30, 22, 12)
+    seen, other = torch.zeros(2, 4, 30, 22, 12)
+    seen[:, :, 20, 0] = other[:, :, 21, 0] = 0.1 * seam_envelope(50, rate)[:, GAP]
+    scatter.observe(seen, correction, rate, torch.ones(4))
+    denoise = scatter.denoiser(correction, rate, torch.ones(22, 12))
+    noisy = seen + other + 1e-3 * torch.randn_like(seen)
+    torch.testing.assert_close(denoise(noisy, 1e-6), seen, atol=3e-3, rtol=0)
+    assert denoise(noisy, 1.0).abs().max() < 1e-3
