@@ -36,7 +36,7 @@ Person = Annotated[
 Steps = Annotated[int, Option("--steps", help="Of DDIM; 50 is DDPM.")]
 Variety = Annotated[
     float | None,
-    Option("--variety", help="From 0, the most typical, to 1. Default: 0.1; with samples 0.5."),
+    Option("--variety", help="From 0, the most typical, to 1. Default: 0.1; with samples 0.2."),
 ]
 Emphasis = Annotated[float, Option("--emphasis", help="Emphasis projection's factor, 1 to 10.")]
 Guidance = Annotated[float, Option("--guidance", help="Dense gradient guidance's scale.")]

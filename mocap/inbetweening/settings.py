@@ -30,7 +30,7 @@ class InbetweenSettings:
         """`variety`; by default little for one sample, and more where there is a choice."""
         if self.variety is not None:
             return self.variety
-        return 0.1 if self.samples == 1 else 0.5
+        return 0.1 if self.samples == 1 else 0.2
 
     def __post_init__(self) -> None:
         checks = {
