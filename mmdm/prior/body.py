@@ -37,6 +37,23 @@ def indices(*parts: str) -> np.ndarray:
 HEAD = indices("nose", "ear")
 TORSO = indices("shoulder", "hip")
 RIGID = indices("elbow", "wrist", "knee", "ankle", "heel", "big_toe")  # keep their bone's length
+# What holds the head and the trunk in shape, and the metres by which each link may vary.
+_BRACES = {
+    ("left_ear", "right_ear"): 0.015,
+    ("nose", "left_ear"): 0.015,
+    ("nose", "right_ear"): 0.015,
+    ("left_shoulder", "right_shoulder"): 0.03,
+    ("left_hip", "right_hip"): 0.015,
+    ("left_shoulder", "left_hip"): 0.05,
+    ("right_shoulder", "right_hip"): 0.05,
+    ("left_ear", "left_shoulder"): 0.06,
+    ("right_ear", "right_shoulder"): 0.06,
+}
+# [L, 2] pairs of joints that stay about equally far apart: the rigid bones, then the braces.
+LINKS = np.array(
+    [*zip(RIGID, PARENTS[RIGID], strict=True), *([*map(JOINTS.index, pair)] for pair in _BRACES)]
+)
+PLAY = np.array([0.008] * len(RIGID) + [*_BRACES.values()])
 _SIZING = indices("shoulder", "elbow", "wrist", "knee", "ankle")
 _USUAL_LENGTHS = np.repeat([0.49, 0.29, 0.245, 0.42, 0.43], 2)
 
@@ -44,6 +61,18 @@ _USUAL_LENGTHS = np.repeat([0.49, 0.29, 0.245, 0.42, 0.43], 2)
 def bone_lengths(positions: np.ndarray) -> np.ndarray:
     """[..., 19] each joint's distance from its parent, from positions [..., 19, 3]."""
     return np.linalg.norm(positions - positions[..., PARENTS, :], axis=-1)
+
+
+def link_lengths(positions: np.ndarray) -> np.ndarray:
+    """[..., L] the lengths of LINKS, from positions [..., 19, 3]."""
+    return np.linalg.norm(positions[..., LINKS[:, 0], :] - positions[..., LINKS[:, 1], :], axis=-1)
+
+
+def rigid_bones(links: np.ndarray) -> np.ndarray:
+    """[19] the rigid bones' lengths among those of LINKS [L]; NaN for the other joints."""
+    lengths = np.full(len(JOINTS), np.nan)
+    lengths[RIGID] = links[: len(RIGID)]
+    return lengths
 
 
 def body_size(lengths: np.ndarray) -> float:

@@ -8,8 +8,7 @@ from mmdm.prior import body
 from mmdm.prior.evidence import DOUBTFUL, RAY, Evidence
 
 _GATE = 3.0  # standard deviations that a joint may lie from its evidence unhindered
-_BONE_PLAY = 0.008  # metres by which a true bone may differ from its measured length
-_PASSES = 3
+_PASSES = 4
 
 
 def toward_evidence(positions: np.ndarray, evidence: Evidence, weight: np.ndarray) -> np.ndarray:
@@ -31,22 +30,21 @@ def toward_evidence(positions: np.ndarray, evidence: Evidence, weight: np.ndarra
 
 
 def toward_lengths(positions: np.ndarray, scale: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Move positions [..., J, 3] towards the bone `lengths` [J] (NaN = free).
+    """Move positions [..., J, 3] towards the `lengths` [L] of body.LINKS (NaN = free).
 
     Each end of a bone gives way by the square of its expected error `scale` [..., J].
     """
-    children = np.flatnonzero(lengths > 0)
-    parents = body.PARENTS[children]
-    ends = np.zeros((len(children), len(lengths)))
-    ends[np.arange(len(children)), children], ends[np.arange(len(children)), parents] = 1, -1
+    known, joints = lengths > 0, np.eye(len(body.JOINTS))
+    ends = joints[body.LINKS[known, 0]] - joints[body.LINKS[known, 1]]
+    play = body.PLAY[known] ** 2
     give = scale**2
-    softness = (give * np.abs(ends).sum(0) ** 0.5) @ np.abs(ends).T + _BONE_PLAY**2
+    softness = (give * np.abs(ends).sum(0) ** 0.5) @ np.abs(ends).T + play
     force = np.zeros(())
     points = np.moveaxis(positions, -1, 0).copy()  # joints last: each product is one large one
     for _ in range(_PASSES):  # Jacobi iterations of compliant position-based dynamics
         bones = points @ ends.T
         size = np.sqrt(np.square(bones).sum(0)) + 1e-9
-        change = (lengths[children] - size - _BONE_PLAY**2 * force) / softness
+        change = (lengths[known] - size - play * force) / softness
         points += give * ((bones * (change / size)) @ ends)
         force = force + change
     return np.moveaxis(points, 0, -1)

@@ -81,7 +81,7 @@ class Sampler:
         """A window's number seeds its noise; odd ones are seen in a mirror, so errors cancel."""
         if not windows:
             return []
-        prepared = [prepare(evidence, rate, lengths) for evidence in windows]
+        prepared = [prepare(evidence, rate, body.rigid_bones(lengths)) for evidence in windows]
         inputs = [p.mirrored() if n % 2 else p for (p, _), n in zip(prepared, numbers, strict=True)]
         device = self.network.head.weight.device
         arrays = zip(*(vars(one).values() for one in inputs), strict=True)

@@ -16,7 +16,10 @@ from mocap.completion.settings import CompleteSettings, RefineSettings
 
 
 class Method(Protocol):
-    """Estimates windows of `window` frames. Their numbers tell them apart, for seeding."""
+    """Estimates windows of `window` frames, given the person's `lengths` of body.LINKS.
+
+    The windows' numbers tell them apart, for seeding.
+    """
 
     @property
     def window(self) -> int: ...

@@ -18,7 +18,7 @@ from mocap.errors import MocapError
 from mocap.skeleton import LIMB_JOINTS
 
 # The 90% radius over the samples' deviation, set on the validation clips.
-_RADIUS = 2.0
+_RADIUS = 1.85
 _MIN_LIMB_JOINTS = 4
 Arrays = dict[str, np.ndarray]
 
@@ -102,7 +102,7 @@ def _sweep_people(
 
     def parts(reader: Reader) -> Iterator[Arrays]:
         nonlocal done
-        lengths = np.full(len(body.JOINTS), np.nan)
+        lengths = np.full(len(body.LINKS), np.nan)
         if settings.bones and (gauge := method.gauge):
             lengths = measure_lengths(reader, gauge)
         only = reader.track.mask if isinstance(settings, CompleteSettings) else None

@@ -31,7 +31,7 @@ class Piece:
 
 
 def measure_lengths(reader: Reader, method: Method) -> np.ndarray:
-    """[19] the rigid bones' lengths on a body of the usual size, from denoised windows."""
+    """[L] the lengths of body.LINKS on a body of the usual size, from denoised windows."""
     spots = [
         (segment, start)
         for segment in reader.segments()
@@ -39,14 +39,13 @@ def measure_lengths(reader: Reader, method: Method) -> np.ndarray:
     ]
     chosen = np.unique(np.linspace(0, len(spots) - 1, _LENGTH_WINDOWS).round().astype(int))
     windows = [reader.evidence(reader.window(*spots[i], method.window)) for i in chosen]
-    lengths = np.full(len(body.JOINTS), np.nan)
+    lengths = np.full(len(body.LINKS), np.nan)
     estimates = method(windows, range(len(windows)), reader.rate, lengths)
     measured = np.concatenate([evidence.kind == MEASURED for evidence in windows])
-    measured &= measured[:, body.PARENTS]
-    found = body.bone_lengths(np.concatenate([estimate.positions for estimate in estimates]))
-    rigid = body.RIGID[measured.sum(0)[body.RIGID] >= _MIN_LENGTH_FRAMES]
-    lengths[rigid] = finite_median(np.where(measured, found, np.nan))[rigid]
-    return lengths
+    measured = measured[:, body.LINKS].all(-1)
+    found = body.link_lengths(np.concatenate([estimate.positions for estimate in estimates]))
+    enough = measured.sum(0) >= _MIN_LENGTH_FRAMES
+    return np.where(enough, finite_median(np.where(measured, found, np.nan)), np.nan)
 
 
 class Sweep:

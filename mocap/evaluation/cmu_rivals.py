@@ -59,10 +59,10 @@ def gaussian(motion: Motion, frames: float) -> list[np.ndarray]:
 
 # By trial. `python -m benchmarks.tune_classical` finds them.
 TUNED: dict[str, dict[Rival, tuple[float, ...]]] = {
-    "gap_0.5s": {kalman: (3, 0.16), spline: (1,)},
-    "gap_1s": {kalman: (3, 0.16), spline: (1,)},
-    "ray_1s": {kalman: (3, 0.16), spline: (1,)},
-    "noise_1cm": {kalman: (3, 0.16), butterworth: (6,), gaussian: (1,)},
-    "noise_5cm": {kalman: (3, 0.16), butterworth: (3,), gaussian: (2,)},
-    "noise_10cm": {kalman: (3, 0.16), butterworth: (2,), gaussian: (3,)},
+    "gap_0.5s": {kalman: (3.7, 0.08), spline: (2.0,)},
+    "gap_1s": {kalman: (2.8, 0.08), spline: (4.0,)},
+    "ray_1s": {kalman: (1.6, 0.08), spline: (4.0,)},
+    "noise_1cm": {kalman: (2.5, 0.16), butterworth: (4.2,), gaussian: (1.0,)},
+    "noise_5cm": {kalman: (3.6, 0.16), butterworth: (2.1,), gaussian: (2.4,)},
+    "noise_10cm": {kalman: (3.0, 0.13), butterworth: (1.4,), gaussian: (3.6,)},
 }

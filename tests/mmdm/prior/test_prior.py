@@ -97,18 +97,25 @@ def test_guidance_pulls_across_a_ray_and_not_along_it():
 
 
 def test_a_stretched_bone_gives_way_at_its_doubtful_end():
-    lengths, pose, scale = UNKNOWN.copy(), body.REST.copy(), np.full(19, 0.003)
-    lengths[body.RIGID] = body.bone_lengths(pose)[body.RIGID]
+    lengths, pose, scale = body.link_lengths(body.REST), body.REST.copy(), np.full(19, 0.003)
     pose[WRIST] += 0.5 * (pose[WRIST] - pose[body.PARENTS[WRIST]])
     scale[WRIST] = 0.1
     np.testing.assert_allclose(toward_lengths(pose, scale, lengths), body.REST, atol=0.003)
+
+
+def test_a_doubtful_head_and_trunk_return_to_their_shape():
+    bent = body.REST + np.random.default_rng(0).normal(0, 0.08, (50, 19, 3))
+    lengths = body.link_lengths(body.REST)
+    mended = toward_lengths(bent, np.full((50, 19), 0.3), lengths)
+    before, after = (np.abs(body.link_lengths(pose) - lengths).mean() for pose in (bent, mended))
+    assert after < 0.15 * before
 
 
 def test_an_untrained_network_gives_the_classical_estimate():
     torch.manual_seed(0)
     network = Prior(PriorShape(window=32, pose_width=32, rounds=1, temporal_depth=1)).eval()
     evidence = evidence_of(stroll())
-    for found in Sampler(network)([evidence] * 2, [0, 1], 30.0, UNKNOWN):
+    for found in Sampler(network)([evidence] * 2, [0, 1], 30.0, np.full(len(body.LINKS), np.nan)):
         np.testing.assert_allclose(found.positions, estimate(evidence, 30.0).positions, atol=1e-6)
 
 
