@@ -99,7 +99,7 @@ def adjust(
         (cameras, bodies), gain, cost, damping = moved, cost - lower, lower, max(damping / 10, 1e-9)
         if gain < 1e-5 * cost:
             break
-    variances = np.zeros(problem.free.shape)
+    variances: np.ndarray = np.zeros(problem.free.shape)
     variances[problem.free] = np.abs(np.diag(np.linalg.inv(system.reduced(1e-9)[0])))
     focal = variances[:, _POSE] if variances.shape[1] > _POSE else np.zeros(len(cameras))
     turns = np.degrees(np.sqrt(variances[:, :3].sum(1)))

@@ -46,7 +46,7 @@ class CornerFinder:
                 continue
             self._hits[inverted, legacy] += 1
             corners = np.full((len(self.board.corners), 2), np.nan)
-            corners[ids.ravel()] = found.reshape(-1, 2)
+            corners[ids.ravel().astype(np.intp)] = found.reshape(-1, 2)
             if mirrored:
                 corners[:, 0] = grey.shape[1] - 1 - corners[:, 0]
             return self._refined(grey, corners, (1 - self.board.marker) / 2)

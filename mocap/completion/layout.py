@@ -16,7 +16,9 @@ class Layout:
         known = [name in BODY_JOINTS for name in joint_names]
         self.own = np.flatnonzero(known)  # the source's indices of the model's joints
         self.others = np.flatnonzero(np.logical_not(known))
-        self.slots = np.array([BODY_JOINTS.index(joint_names[i]) for i in self.own], int)
+        self.slots = np.array(
+            [BODY_JOINTS.index(n) for n in joint_names if n in BODY_JOINTS], np.intp
+        )
         z = np.asarray(up, float) / np.linalg.norm(up)
         y = np.cross(z, np.eye(3)[np.abs(z).argmin()])
         y /= np.linalg.norm(y)

@@ -56,7 +56,7 @@ def complete_with(
         unknown = ~np.isfinite(positions).all(-1)
         left.update(motion.joint_names[joint] for joint in np.flatnonzero(unknown.any(0)))
         source = np.select([unknown, made], [Source.MISSING, Source.GENERATED], track.source[rows])
-        arrays = {"positions": positions, "source": source.astype(np.uint8)}
+        arrays: Arrays = {"positions": positions, "source": source.astype(np.uint8)}
         if settings.method == "mmdm":
             radius = np.where(made, _RADIUS * piece.deviation, np.nan)
             arrays["uncertainty"] = radius.astype(np.float32)

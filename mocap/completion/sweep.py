@@ -42,7 +42,7 @@ def measure_lengths(reader: Reader, method: Method) -> np.ndarray:
     lengths = np.full(len(body.LINKS), np.nan)
     estimates = method(windows, range(len(windows)), reader.rate, lengths)
     measured = np.concatenate([evidence.kind == MEASURED for evidence in windows])
-    measured = measured[:, body.LINKS].all(-1)
+    measured = measured[:, body.LINKS[:, 0]] & measured[:, body.LINKS[:, 1]]
     found = body.link_lengths(np.concatenate([estimate.positions for estimate in estimates]))
     enough = measured.sum(0) >= _MIN_LENGTH_FRAMES
     return np.where(enough, finite_median(np.where(measured, found, np.nan)), np.nan)

@@ -97,8 +97,9 @@ def _writers(
     for person, track in motion.people.items():
         name = f"person_{quote(person, safe='')}.{kind}"
         if kind != "bvh":
-            write = {"trc": partial(write_trc, name=name), "c3d": write_c3d, "csv": write_csv}[kind]
-            yield name, partial(write, motion, track)
+            writers: dict[str, Callable[..., None]] = {"c3d": write_c3d, "csv": write_csv}
+            writers["trc"] = partial(write_trc, name=name)
+            yield name, partial(writers[kind], motion, track)
         elif person in animations:
             yield name, partial(write_bvh, animations[person], motion.fps)
 

@@ -70,7 +70,7 @@ def _outvoted(take: Take, people: list[Sightings], metres: np.ndarray) -> dict[i
     for v in views:
         others = np.where((used.sum(-1) - used[..., v] >= 2)[..., None], points, np.nan)
         noise = np.sort(np.delete(metres, v))[(len(metres) - 2) // 2]
-        if verdict := _judge(Hearing(take, v, rows, others), noise):
+        if verdict := _judge(Hearing(take, int(v), rows, others), noise):
             verdicts[int(v)] = verdict
     return verdicts
 
@@ -108,7 +108,7 @@ def check_rig(
     `gaps` [V, V] are those of `survey`, and `metres` [V] is the measured noise at the person.
     """
     names, views = take.optics.rig.names, take.detections.views
-    together = (sum((view.counts > 0).astype(int) for view in views) >= 2).any()
+    together = (np.sum([view.counts > 0 for view in views], axis=0) >= 2).any()
     if together and gaps.min() > _QUARREL:
         verdicts = _without_majority(take, gaps)
     else:

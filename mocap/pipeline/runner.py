@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mocap.data import Progress
+from mocap.data import Detections, Matches, Motion, Progress
 from mocap.errors import MocapError
 from mocap.pipeline.history import HISTORY_FILE, History, read_history
 from mocap.pipeline.inputs import FOOTAGE, MOTION, Input
@@ -177,6 +177,7 @@ class Run:
 
     def _make(self, stage: str, inputs: Inputs, reason: str) -> None:
         take = self.take
+        value: Detections | Matches | Motion
         with self.listener.working(stage, reason) as progress, ExitStack() as stack:
             stack.enter_context(spill_to(take.out))
             if stage == self.first:

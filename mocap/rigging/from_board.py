@@ -40,7 +40,8 @@ def film_board(
         for name, own in footage.items()
     }
     shared = None if offsets is None else _shared(clocks, footage, moments)
-    finder, films = CornerFinder(board), []
+    finder = CornerFinder(board)
+    films: list[Filmed] = []
     notes: list[str] = []
     for name, path in sources.items():
         instants = arrays.spread(clocks[name], moments) if shared is None else shared

@@ -65,7 +65,7 @@ def calibrate_people(
     if not lenses and len(names) == 2:
         more += ("Two cameras hardly fix their own lenses: add a third, or give --intrinsics.",)
     cameras = tuple(
-        replace(camera, size=sizes[camera.name] or (lenses and camera.size))
+        replace(camera, size=sizes[camera.name] or (camera.size if lenses else None))
         for camera in rig.cameras
     )
     return Calibration(replace(rig, cameras=cameras), quality, notes + doubts + more)

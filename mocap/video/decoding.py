@@ -114,7 +114,7 @@ def display_turn(picture: av.VideoFrame) -> Turn:
 def upright(picture: av.VideoFrame, turn: Turn) -> np.ndarray:
     """uint8 [height, width, 3] RGB."""
     transpose, mirror_x, mirror_y = turn
-    image = picture.to_ndarray(format="rgb24", threads=1)
+    image: np.ndarray = picture.to_ndarray(format="rgb24", threads=1)
     if transpose:
         image = cv2.transpose(image)
     if mirror_x or mirror_y:

@@ -48,7 +48,7 @@ def doubts(detected: np.ndarray, expected: np.ndarray, size: tuple[int, int]) ->
     found = []
     for i, body in enumerate(bodies):
         miss = misses[i, own[i]] if i in own else np.inf
-        inside = ((body.points >= 0) & (body.points < size)).all(1)
+        inside = np.asarray(((body.points >= 0) & (body.points < size)).all(1))
         others = [other for other in everybody if other is not body]
         if miss > _RIGHT and inside[MAIN].mean() >= _IN_PICTURE and not mostly_hidden(body, others):
             found.append(Doubt(body, others, own.get(i), miss))
