@@ -18,7 +18,7 @@ from mocap.errors import MocapError
 from mocap.skeleton import LIMB_JOINTS
 
 # The 90% radius over the samples' deviation, set on the validation clips.
-_RADIUS = 1.85
+_RADIUS = 2.0
 _MIN_LIMB_JOINTS = 4
 Arrays = dict[str, np.ndarray]
 

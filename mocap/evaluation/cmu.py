@@ -67,8 +67,8 @@ def evaluate_cmu(
             f"{about}: white noise",
             noise,
             rows,
-            "Millimetres, and millimetres a frame squared. Peak speed: of each clip's wrists "
-            "and ankles, as a share of the true one.",
+            "Millimetres, and millimetres a frame squared. Peak speed: the mean of each clip's "
+            "fastest wrist or ankle, as a share of the true one.",
         ),
     ]
 
@@ -120,7 +120,7 @@ def _score_noise(
         figures = {
             "mm": mean_error(found, truth),
             "accel": mean_error(found, truth, 2),
-            "peak": 100 * np.mean(_peak_speeds(found) / _peak_speeds(truth), dtype=float),
+            "peak": 100 * _peak_speeds(found).sum() / _peak_speeds(truth).sum(),
         }
         yield name, {f"{trial.key}_{key}": float(value) for key, value in figures.items()}
 
