@@ -24,6 +24,7 @@ _PARTS = {
     "frames": None,
     "sizes": None,
     "association": "shelf",
+    "prior": "shelf",
     "detection": "treadmill-one",
     "hour": None,
 }
@@ -60,6 +61,7 @@ def _work(data: Path, method: str, quick: bool) -> dict[str, Callable[[], object
         "frames": lambda: growth.with_frames(frames, method),
         "sizes": lambda: growth.with_cameras_and_people(frames // 10, sizes, method),
         "association": lambda: _script("association", data, ["speed"] if quick else []),
+        "prior": lambda: _script("prior", data, []),
         "detection": lambda: _script("detection", data, ["--quick"] if quick else []),
         "hour": lambda: growth.with_frames(growth.HOUR, method),
     }

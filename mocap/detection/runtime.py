@@ -22,6 +22,7 @@ from mocap.store.atomic import atomic_path
 from mocap.store.digests import file_digest
 
 _CONVERTER = "openvino.tools.ovc"
+_FIRST_USE = threading.Lock()
 _OPTIONS = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
 
 
@@ -72,6 +73,10 @@ class Network:
         self.size: tuple[int, int] = (width, height)
         self._width = cores
         self._local = threading.local()
+        # OpenVINO's binding sets itself up on first use, and lets go of Python's lock meanwhile.
+        # A second thread that arrives then stops the process for ever. So the first use is here.
+        with _FIRST_USE:
+            self([np.zeros((height, width, 3), np.uint8)])
 
     def __call__(self, images: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
         """For each image, uint8 [height, width, 3], the outputs without their batch axis."""
