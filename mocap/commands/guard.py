@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable
 
 from mocap.commands import console
+from mocap.commands.interrupts import INTERRUPTED, interruptible
 
 _YOUNG_OBJECTS = 10_000
 
@@ -21,7 +22,10 @@ def run_guarded(app: Callable[[], object]) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     try:
-        app()
+        with interruptible():
+            app()
+    except KeyboardInterrupt:
+        raise SystemExit(INTERRUPTED) from None
     except (ValueError, OSError) as error:
         from mocap.pipeline.faults import USER_FAULTS, explain
 

@@ -14,6 +14,7 @@ from contextlib import suppress
 import numpy as np
 
 from mocap.commands.guard import run_guarded
+from mocap.commands.interrupts import interrupt
 from mocap.completion.settings import RefineSettings
 from mocap.data import Motion, Source, Track
 from mocap.pipeline.faults import USER_FAULTS
@@ -47,7 +48,7 @@ def _as_child(work: Callable[[], object], parent: int) -> None:
     """The child must never outlive the command, however that is killed."""
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent passes Ctrl-C on, once
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(130))
+    signal.signal(signal.SIGTERM, interrupt)
     if os.getppid() == parent:
         run_guarded(work)
 

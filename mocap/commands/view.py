@@ -2,12 +2,13 @@
 
 import os
 import sys
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Annotated
 
 from typer import Option
 
 from mocap.commands import console
+from mocap.commands.interrupts import until_interrupted
 from mocap.commands.options import DEFAULT_OUT, Out, Stage
 
 
@@ -27,7 +28,7 @@ def view(
     with opened_take(out, stage) as (motion, _):
         from mocap.viewer.player import Player
 
-        with closing(Player(motion, take_name(out), port)) as player, suppress(KeyboardInterrupt):
+        with closing(Player(motion, take_name(out), port)) as player, until_interrupted():
             console.say(f"The {motion.stage} motion is at {player.url}", "bold")
             console.say("Ctrl-C stops the viewer.")
             if browser and _has_screen():
