@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 
@@ -28,6 +31,21 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and bool(torch.cpu.get_capabilities().get("amx_bf16"))
+
+
+@contextmanager
+def one_thread() -> Iterator[int]:
+    """PyTorch runs each operation on one thread in here. Gives the count that it had.
+
+    Our operations are too small to share: their threads wait for each other, and with one core busy
+    take several times as long as one thread does.
+    """
+    usual = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield usual
+    finally:
+        torch.set_num_threads(usual)
 
 
 def seeded(*numbers: int) -> torch.Generator:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,6 +14,8 @@ from mmdm.prior.evidence import MEASURED, RAY, Estimate, Evidence
 from mmdm.prior.features import time_unseen
 from mmdm.shipped import weights_path
 from mocap.completion.settings import CompleteSettings, RefineSettings
+
+_MOST_THREADS = 4  # more would wait for the interpreter's lock
 
 
 class Method(Protocol):
@@ -61,6 +64,18 @@ class Classical:
         filled = np.where((evidence.kind == MEASURED)[..., None], evidence.point, positions)
         low_pass = butter(2, min(self.cutoff, 0.49 * rate), fs=rate, output="sos")
         return sosfiltfilt(low_pass, filled, axis=0)
+
+
+@contextmanager
+def running(settings: RefineSettings) -> Iterator[tuple[Method, int]]:
+    """The method that `settings` name, and how many threads may call it at once."""
+    if settings.method != "mmdm":
+        yield load_method(settings), 1
+        return
+    from mmdm.devices import one_thread
+
+    with one_thread() as threads:
+        yield load_method(settings), min(threads, _MOST_THREADS)
 
 
 def load_method(settings: RefineSettings) -> Method:

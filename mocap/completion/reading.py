@@ -110,8 +110,8 @@ class Reader:
         if track.covariance is not None:
             covariance = layout.pick(track.covariance[rows])
             known = np.isfinite(covariance).all((-1, -2))
-            turned = layout.upright @ covariance[known] @ layout.upright.T
-            precision[known] = np.linalg.inv(turned + MIN_NOISE**2 * np.eye(3))
+            turned = covariance[known].reshape(-1, 9) @ np.kron(layout.upright, layout.upright).T
+            precision[known] = _inverse(turned.reshape(-1, 3, 3) + MIN_NOISE**2 * np.eye(3))
         return Evidence.of_points(positions, precision, layout.pick(doubted, True))
 
     def _with_rays(self, evidence: Evidence, rows: slice) -> Evidence:
@@ -142,6 +142,12 @@ def finite_median(values: np.ndarray) -> np.ndarray:
     """Along the first axis; NaN, with no warning, where nothing is finite."""
     count = np.isfinite(values).sum(0)
     return np.take_along_axis(np.sort(values, axis=0), count[None] // 2, axis=0)[0]
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    """Of symmetric [N, 3, 3] by cofactors, which is several times faster than LAPACK here."""
+    cofactors = np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
+    return cofactors / np.einsum("nc,nc->n", matrices[:, 0], cofactors[:, 0])[:, None, None]
 
 
 def _thinned(evidence: Evidence, stride: int, fps: float, worth: float) -> Evidence:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mmdm.prior import body
 from mocap.completion.masking import mask
-from mocap.completion.methods import Method, load_method
+from mocap.completion.methods import Method, running
 from mocap.completion.reading import Reader
 from mocap.completion.settings import CompleteSettings, RefineSettings
 from mocap.completion.sweep import Piece, Sweep, measure_lengths
@@ -28,7 +28,8 @@ def complete(
 ) -> Motion:
     """Generate the masked and the missing joints. The others stay bit for bit as they are."""
     settings = settings or CompleteSettings()
-    return complete_with(load_method(settings), motion, settings, progress)
+    with running(settings) as (method, threads):
+        return complete_with(method, motion, settings, progress, threads)
 
 
 def refine(
@@ -36,11 +37,16 @@ def refine(
 ) -> Motion:
     """Denoise every joint that has a position, from the measurements behind it."""
     settings = settings or RefineSettings()
-    return refine_with(load_method(settings), motion, settings, progress)
+    with running(settings) as (method, threads):
+        return refine_with(method, motion, settings, progress, threads)
 
 
 def complete_with(
-    method: Method, motion: Motion, settings: CompleteSettings, progress: Progress | None = None
+    method: Method,
+    motion: Motion,
+    settings: CompleteSettings,
+    progress: Progress | None = None,
+    threads: int = 1,
 ) -> Motion:
     if any(track.mask is None for track in motion.people.values()):
         motion = mask(motion)
@@ -62,7 +68,7 @@ def complete_with(
             arrays["uncertainty"] = radius.astype(np.float32)
         return arrays
 
-    people = _sweep_people(motion, method, settings, fill, progress)
+    people = _sweep_people(motion, method, settings, fill, progress, threads)
     return replace(
         motion,
         stage="completed",
@@ -73,14 +79,18 @@ def complete_with(
 
 
 def refine_with(
-    method: Method, motion: Motion, settings: RefineSettings, progress: Progress | None = None
+    method: Method,
+    motion: Motion,
+    settings: RefineSettings,
+    progress: Progress | None = None,
+    threads: int = 1,
 ) -> Motion:
     def denoise(reader: Reader, piece: Piece) -> Arrays:
         positions = reader.track.positions[piece.rows]
         both = np.isfinite(positions + piece.positions).all(-1, keepdims=True)
         return {"positions": np.where(both, piece.positions, positions).astype(np.float32)}
 
-    people = _sweep_people(motion, method, settings, denoise, progress)
+    people = _sweep_people(motion, method, settings, denoise, progress, threads)
     stored = {**motion.settings, "refine": asdict(settings)}
     return replace(motion, stage="refined", people=people, settings=stored)
 
@@ -91,6 +101,7 @@ def _sweep_people(
     settings: RefineSettings,
     finish: Callable[[Reader, Piece], Arrays],
     progress: Progress | None,
+    threads: int,
 ) -> dict[str, Track]:
     if motion.people and len(set(LIMB_JOINTS) & set(motion.joint_names)) < _MIN_LIMB_JOINTS:
         raise MocapError(
@@ -104,9 +115,9 @@ def _sweep_people(
         nonlocal done
         lengths = np.full(len(body.LINKS), np.nan)
         if settings.bones and (gauge := method.gauge):
-            lengths = measure_lengths(reader, gauge)
+            lengths = measure_lengths(reader, gauge, threads)
         only = reader.track.mask if isinstance(settings, CompleteSettings) else None
-        for piece in Sweep(reader, method, lengths, only).pieces():
+        for piece in Sweep(reader, method, lengths, only, threads).pieces():
             yield finish(reader, piece)
             done += len(piece.positions)
             if progress:

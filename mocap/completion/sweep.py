@@ -12,12 +12,14 @@ from mmdm.prior.evidence import MEASURED, NOTHING, Estimate, Evidence
 from mocap.completion.followers import Followers
 from mocap.completion.methods import Method
 from mocap.completion.reading import Reader, Window, finite_median
+from mocap.parallel import in_order
 from mocap.rows import Rows, blocks
 
-_BATCH = 8  # windows
+_BATCH = 4  # windows
 _OVERLAP = 3  # windows on each frame
 _LENGTH_WINDOWS = 8
 _MIN_LENGTH_FRAMES = 5
+_Batch = tuple[dict[int, Window], dict[int, Evidence]]  # by number; evidence only where wanted
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Piece:
     deviation: np.ndarray  # [T, J] metres; NaN where the method draws no samples
 
 
-def measure_lengths(reader: Reader, method: Method) -> np.ndarray:
+def measure_lengths(reader: Reader, method: Method, threads: int) -> np.ndarray:
     """[L] the lengths of body.LINKS on a body of the usual size, from denoised windows."""
     spots = [
         (segment, start)
@@ -40,7 +42,12 @@ def measure_lengths(reader: Reader, method: Method) -> np.ndarray:
     chosen = np.unique(np.linspace(0, len(spots) - 1, _LENGTH_WINDOWS).round().astype(int))
     windows = [reader.evidence(reader.window(*spots[i], method.window)) for i in chosen]
     lengths = np.full(len(body.LINKS), np.nan)
-    estimates = method(windows, range(len(windows)), reader.rate, lengths)
+
+    def estimate(batch: slice) -> list[Estimate]:
+        return method(windows[batch], range(len(windows))[batch], reader.rate, lengths)
+
+    batches = in_order(estimate, blocks(len(windows), _BATCH), threads)
+    estimates = [one for _, found in batches for one in found]
     measured = np.concatenate([evidence.kind == MEASURED for evidence in windows])
     measured = measured[:, body.LINKS[:, 0]] & measured[:, body.LINKS[:, 1]]
     found = body.link_lengths(np.concatenate([estimate.positions for estimate in estimates]))
@@ -55,10 +62,10 @@ class Sweep:
     """
 
     def __init__(
-        self, reader: Reader, method: Method, lengths: np.ndarray, only: Rows | None
+        self, reader: Reader, method: Method, lengths: np.ndarray, only: Rows | None, threads: int
     ) -> None:
         self.reader, self.method, self.lengths, self.only = reader, method, lengths, only
-        self.followers = Followers(reader)
+        self.followers, self.threads = Followers(reader), threads
 
     def pieces(self) -> Iterator[Piece]:
         for segment in self.reader.segments():
@@ -76,12 +83,17 @@ class Sweep:
         starts = reader.starts(segment, frames, max(frames // _OVERLAP, 1))
         if len(starts) == 1:  # once as it is, once in the mirror
             starts = starts.repeat(2)
-        for batch in blocks(len(starts), _BATCH):
-            windows = {
-                n: reader.window(segment, starts[n], frames) for n in range(len(starts))[batch]
-            }
-            evidence = {n: reader.evidence(w) for n, w in windows.items() if self._wanted(w)}
-            found = self.method([*evidence.values()], [*evidence], reader.rate, self.lengths)
+
+        def read(batch: slice) -> _Batch:
+            numbers = range(len(starts))[batch]
+            windows = {n: reader.window(segment, starts[n], frames) for n in numbers}
+            return windows, {n: reader.evidence(w) for n, w in windows.items() if self._wanted(w)}
+
+        def estimate(batch: _Batch) -> list[Estimate]:
+            return self.method([*batch[1].values()], [*batch[1]], reader.rate, self.lengths)
+
+        batches = map(read, blocks(len(starts), _BATCH))
+        for (windows, evidence), found in in_order(estimate, batches, self.threads):
             estimates = dict(zip(evidence, found, strict=True))
             for n, window in windows.items():
                 if n in estimates:

@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 
+from mmdm.devices import one_thread
 from mmdm.inbetween.transition import context_frames
 from mocap.data import Motion, Progress, Track
 from mocap.errors import MocapError
@@ -156,6 +157,7 @@ def _obstacle(gap: _Gap, motion: Motion) -> str | None:
     return None
 
 
+@one_thread()
 def _filled(
     motion: Motion,
     gaps: dict[str, _Gap],

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
-from itertools import groupby, islice
+from itertools import groupby
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from mocap.geometry.optics import Noise, Optics
 from mocap.geometry.points import covariance_matrices, fit_joints
 from mocap.geometry.residuals import fit_weighed, reprojection_errors
 from mocap.geometry.sampling import evenly, light_blocks, rows_in_3d, take
+from mocap.parallel import in_order
 from mocap.skeleton import bones
 from mocap.triangulation.context import SECONDS, measure_bones, review
 from mocap.triangulation.settings import TriangulateSettings
@@ -104,17 +103,11 @@ def _solved(
 ) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
     """Each block's person and fields, in order. Only this thread reads and writes rows."""
     done = 0
-    with ThreadPoolExecutor(_THREADS) as pool:
-        jobs = ((block.person, pool.submit(solver.solve, block)) for block in blocks)
-        running = deque(islice(jobs, _THREADS))
-        while running:
-            person, job = running.popleft()
-            fields = job.result()
-            running.extend(islice(jobs, 1))
-            yield person, fields
-            done += len(fields["source"])
-            if progress:
-                progress(done, total)
+    for block, fields in in_order(solver.solve, blocks, _THREADS):
+        yield block.person, fields
+        done += len(fields["source"])
+        if progress:
+            progress(done, total)
 
 
 def _medians(optics: Optics, samples: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:

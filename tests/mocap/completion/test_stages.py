@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from scipy.spatial.transform import Rotation
 
 from mmdm.checkpoint import save_checkpoint
@@ -163,3 +164,15 @@ def test_bad_input_is_explained(walk, motion_of, tmp_path):
     (tmp_path / "notes.txt").write_text("not weights")
     with pytest.raises(ModelError, match=r"notes\.txt"):
         refine(motion_of(walk()), RefineSettings(ckpt=str(tmp_path / "notes.txt")))
+
+
+def test_the_thread_count_changes_nothing_and_is_left_as_it_was(walk, motion_of):
+    motion, usual, results = motion_of(damaged(walk(9))), torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            results.append(person(refine(complete(motion))).positions)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(usual)
+    np.testing.assert_array_equal(*results)

@@ -1,0 +1,30 @@
+import threading
+
+import pytest
+
+from mocap.parallel import in_order
+
+
+def test_results_keep_the_order_of_jobs_that_finish_in_another():
+    second_done = threading.Event()
+
+    def work(job):
+        if job == 0:
+            assert second_done.wait(60)
+        second_done.set()
+        return job * job
+
+    assert list(in_order(work, range(5), 2)) == [(job, job * job) for job in range(5)]
+
+
+def test_jobs_are_made_on_the_callers_thread_a_bounded_step_ahead():
+    makers = []
+    jobs = (makers.append(threading.current_thread()) for _ in range(100))
+    for done, _ in enumerate(in_order(lambda job: job, jobs, 3), start=1):
+        assert len(makers) <= done + 3
+    assert makers == 100 * [threading.current_thread()]
+
+
+def test_a_fault_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        list(in_order(lambda job: 1 / job, [1, 0, 2], 2))
