@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,7 @@ _DOING = {
     "refined": "Refining",
     "report": "Writing the report",
 }
+_COMPILED = ("matches", "triangulated", "completed", "refined")
 NEXT = {
     "detections": "triangulate",
     "matches": "triangulate",
@@ -63,10 +64,16 @@ class Narrator(Listener):
         if given:
             console.say(f"Remembered from `mocap {request.command}`: {' '.join(flags)}", "dim")
 
-    def working(self, stage: str, reason: str) -> AbstractContextManager[Progress | None]:
+    @contextmanager
+    def working(self, stage: str, reason: str) -> Iterator[Progress | None]:
         if reason:
             console.say(f"{stage}.h5 is stale: {reason}", "dim")
-        return console.progress(_DOING[stage])
+        with ExitStack() as stack:
+            if stage in _COMPILED:
+                from mocap.commands.compiling import watching
+
+                stack.enter_context(watching(self.note))
+            yield stack.enter_context(console.progress(_DOING[stage]))
 
     def finished(self, path: Path, made: bool, last: bool) -> None:
         with opened(path) as value:
