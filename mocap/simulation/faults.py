@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.sparse.csgraph import shortest_path
 
+from mmdm.prior.body import PARENTS
 from mocap.skeleton import BODY_JOINTS, SIDES
 
 
@@ -26,6 +29,11 @@ class Faults:
     longest: float = 2.0  # seconds of an occlusion
     guessing: float = 0.3  # share of the occlusions in which the detector guesses, unsure
     outliers: float = 0.3  # brief jumps of a limb, in one camera
+    outlier_time: float = 0.3  # seconds of the longest such jump
+    sway: float = 0.0  # wanders over seconds, as the person turns
+    shift: float = 0.0  # of the whole person in one camera, as from a poor calibration
+    kinship: float = 0.0  # the correlation of the errors of two joints that share a bone
+    unrest: float = 0.0  # the spread of the noise's logarithm; confidence shows part of it
 
 
 def _joints(*words: str, side: str = "") -> np.ndarray:
@@ -54,6 +62,19 @@ _EVERY_JOINT = np.arange(len(BODY_JOINTS))
 _DIFFICULTY = np.ones(len(BODY_JOINTS))
 _DIFFICULTY[_joints("nose", "ear")] = 0.6
 _DIFFICULTY[_joints("hip", "heel", "toe")] = 1.3
+_SWAY_TIME = 2.0  # seconds
+
+
+@cache
+def _bones_apart() -> np.ndarray:
+    linked = np.eye(len(BODY_JOINTS))[PARENTS]
+    linked[tuple(_joints("hip"))] = 1
+    return shortest_path(linked, directed=False)
+
+
+def _along_bones(kinship: float) -> np.ndarray:
+    """[19, 19] turns independent noise into noise of the same size that neighbours share."""
+    return np.linalg.cholesky(kinship ** _bones_apart()).astype(np.float32)
 
 
 def _wander(rng: np.random.Generator, shape: tuple[int, ...], memory: float) -> np.ndarray:
@@ -86,9 +107,19 @@ def draw_faults(
     confidence = np.clip(rng.uniform(0.65, 0.9, shape[1:]) + 0.08 * slow[..., 2], 0.2, 1)
     offsets = faults.jitter * rng.standard_normal((*shape, 2), np.float32)
     offsets = offsets + faults.drift * slow[..., :2] + rng.normal(0, faults.bias, (*shape[1:], 2))
+    if faults.sway:
+        offsets += faults.sway * _wander(rng, (*shape, 2), _SWAY_TIME * fps)
+    if faults.kinship:
+        offsets = _along_bones(faults.kinship) @ offsets
+    if faults.unrest:
+        hard = faults.unrest * _along_bones(0.5) @ _wander(rng, (*shape, 2), 0.5 * fps)
+        confidence = np.clip(confidence * np.exp(-hard[..., 0]), 0.15, 1)
+        offsets *= np.exp(0.8 * hard[..., 1:])
     offsets *= (_DIFFICULTY * 0.8 / confidence)[..., None]
+    if faults.shift:
+        offsets += faults.shift * _wander(rng, (frames, cameras, 1, 2), _SWAY_TIME * fps)
 
-    for when in _events(rng, faults.outliers * cameras, frames, fps, 0.3):
+    for when in _events(rng, faults.outliers * cameras, frames, fps, faults.outlier_time):
         camera, joints = rng.integers(cameras), _LIMBS[rng.integers(len(_LIMBS))]
         offsets[when, camera, joints] += (
             rng.normal(0, 0.14, 2) * rng.random((len(joints), 1)) ** 0.3

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,7 @@ def damage(
         clean[:, _FEET if rng.random() < 0.8 else body.indices("heel")] = np.nan
     if rng.random() < 0.15:
         clean[:, body.HEAD[int(rng.random() < 0.4) :]] = np.nan
-    if rng.random() < 0.48:
+    if rng.random() < 0.56:
         return _through_cameras(clean, rate, lengths, rng)
     return _as_file(clean, rate, rng)
 
@@ -67,12 +68,17 @@ def _as_file(clean: np.ndarray, rate: float, rng: np.random.Generator) -> Damage
 def _through_cameras(
     clean: np.ndarray, rate: float, lengths: np.ndarray, rng: np.random.Generator
 ) -> Damaged:
+    # Real detectors' errors are mostly slow, heavy-tailed, and shared between neighbouring joints.
     count, level = rng.choice([2, 2, 2, 3, 3, 4, 5]), _spread(rng, 0.4, 2.8)
     faults = Faults(
-        jitter=level * _spread(rng, 0.003, 0.011),
-        drift=level * _spread(rng, 0.003, 0.012),
-        drift_time=_spread(rng, 0.08, 0.6),
-        bias=level * _spread(rng, 0.002, 0.008),
+        jitter=level * _spread(rng, 0.001, 0.006),
+        drift=level * _spread(rng, 0.004, 0.01),
+        drift_time=_spread(rng, 0.06, 0.4),
+        sway=level * _spread(rng, 0.003, 0.01),
+        bias=level * _spread(rng, 0.002, 0.007),
+        shift=level * _spread(rng, 0.001, 0.008),
+        kinship=rng.uniform(0.1, 0.6),
+        unrest=rng.uniform(0.1, 0.45),
         misses=_spread(rng, 0.002, 0.06),
         occlusions=_spread(rng, 0.2, 1.6),
         losses=rng.choice([0, 0.05, 0.25]),
@@ -80,6 +86,7 @@ def _through_cameras(
         longest=rng.choice([1.0, 2.0, 2.0, 4.0]),
         guessing=rng.choice([0.1, 0.4, 0.9]),
         outliers=_spread(rng, 0.1, 1.5),
+        outlier_time=rng.choice([0.3, 0.3, 0.8]),
     )
     offsets, confidence = draw_faults(rng, len(clean), count, rate, faults)
     confidence *= np.isfinite(clean[:, None, :, 0])
@@ -89,7 +96,8 @@ def _through_cameras(
     reach = rng.uniform(2.2, 7, count) + np.abs(known - middle).max(initial=0)
     heights = rng.uniform(0, 2, count)
     cameras = middle + np.stack([reach * np.cos(angles), reach * np.sin(angles), heights], axis=1)
-    noise = np.linalg.norm([faults.jitter, faults.drift, faults.bias]) * _spread(rng, 0.8, 1.8)
+    noise = math.hypot(faults.jitter, faults.drift, faults.sway, faults.bias, faults.shift)
+    noise *= _spread(rng, 0.85, 1.7)
 
     positions, directions = np.full(clean.shape, np.nan), np.zeros(clean.shape)
     precision, summary = np.zeros((*clean.shape, 3)), np.zeros((*clean.shape[:2], 3))
