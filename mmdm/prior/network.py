@@ -21,6 +21,7 @@ from mmdm.prior.features import FEATURES, PROPOSALS
 KIND = "prior"
 SPREAD_A_COORDINATE = 0.63  # of a 3D Gaussian whose mean length is 1
 _HEAD_SIZE = 32
+_REACH = 1  # tokens to either side
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,13 @@ class PriorShape:
     rounds: int = 2  # of KAA
     temporal_depth: int = 3  # blocks a round
     heads: int = 4  # of a temporal block
+    trajectory: bool = False  # each round ends with a convolution along every joint's own tokens
     decoder_width: int = 48
     diffusion_steps: int = 50
 
     def __post_init__(self) -> None:
-        if min(vars(self).values()) < 1 or self.window % self.patch or self.window < 16:
+        sizes = [value for name, value in vars(self).items() if name != "trajectory"]
+        if min(sizes) < 1 or self.window % self.patch or self.window < 16:
             raise ModelError(
                 "Model settings must be above 0, and window 16 or more, in whole patches."
             )
@@ -70,6 +73,31 @@ class TemporalBlock(nn.Module):
         return self.attention(tokens, 8 * bias)
 
 
+class TrajectoryBlock(nn.Module):
+    """A gated convolution along time in tokens [B, N, J, width], for each joint by itself.
+
+    It carries the fine detail of a path, for which the pose tokens have no room.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(width)
+        self.expand = nn.Linear(width, 2 * width)
+        self.taps = nn.Parameter(0.4 * torch.randn(2 * _REACH + 1, 2 * width))
+        self.out = nn.Linear(width, width)
+        nn.init.zeros_(self.out.weight)
+        nn.init.zeros_(self.out.bias)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        wide = nn.functional.pad(self.expand(self.norm(tokens)), (0, 0, 0, 0, _REACH, _REACH))
+        count = tokens.shape[1]
+        mixed = self.taps[0] * wide[:, :count]
+        for shift in range(1, len(self.taps)):
+            mixed = torch.addcmul(mixed, self.taps[shift], wide[:, shift : shift + count])
+        value, gate = mixed.chunk(2, dim=-1)
+        return tokens + self.out(value * nn.functional.silu(gate))
+
+
 class Round(nn.Module):
     """Kinematic Attention Aggregation: structure into the pose token, time, and back."""
 
@@ -87,12 +115,13 @@ class Round(nn.Module):
             )
         )
         self.broadcast = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, len(JOINTS) * narrow))
+        self.trajectory = TrajectoryBlock(narrow) if shape.trajectory else nn.Identity()
 
     def forward(self, joints: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
         tokens = torch.cat([self.narrow(poses)[:, :, None], joints], dim=2)
         tokens = self.structural(tokens.flatten(0, 1)).view_as(tokens)
         poses = self.temporal(poses + self.gather(tokens.flatten(2)))
-        return tokens[:, :, 1:] + self.broadcast(poses).view_as(joints), poses
+        return self.trajectory(tokens[:, :, 1:] + self.broadcast(poses).view_as(joints)), poses
 
 
 class Decoder(nn.Module):

@@ -8,7 +8,7 @@ from mmdm.prior.baseline import estimate, turn
 from mmdm.prior.evidence import RAY, Evidence, jitter
 from mmdm.prior.features import FLIP, prepare
 from mmdm.prior.guidance import toward_evidence, toward_lengths
-from mmdm.prior.network import Prior, PriorShape
+from mmdm.prior.network import Prior, PriorShape, TrajectoryBlock
 from mmdm.prior.sampling import Sampler
 from mmdm.shipped import weights_path
 from mocap.skeleton import BODY_JOINTS, mirror_order
@@ -123,3 +123,13 @@ def test_the_shipped_weights_are_small_and_say_how_they_were_trained():
     assert weights_path("prior").stat().st_size <= 15e6
     info = read_checkpoint(weights_path("prior"), "prior").info
     assert info["step"] == info["steps"]
+
+
+def test_a_trajectory_block_reads_only_the_joints_own_neighbouring_tokens():
+    torch.manual_seed(0)
+    block, tokens = TrajectoryBlock(8), torch.randn(1, 7, 3, 8)
+    torch.nn.init.normal_(block.out.weight)
+    other = tokens.clone()
+    other[0, 3, 1] = torch.randn(8)
+    changed = (block(other) != block(tokens)).any(-1)[0]
+    assert changed.nonzero().tolist() == [[2, 1], [3, 1], [4, 1]]
