@@ -63,7 +63,7 @@ def _work(data: Path, method: str, quick: bool) -> dict[str, Callable[[], object
         "association": lambda: _script("association", data, ["speed"] if quick else []),
         "prior": lambda: _script("prior", data, []),
         "detection": lambda: _script("detection", data, ["--quick"] if quick else []),
-        "hour": lambda: growth.with_frames(growth.HOUR, method),
+        "hour": lambda: growth.an_hour(method),
     }
 
 

@@ -33,9 +33,17 @@ def with_frames(frames: int, method: str) -> None:
     ]
     title = (
         f"\n{frames // 10:,} frames, then {frames:,}: {CAMERAS} cameras, {PEOPLE} people, "
-        f"{method}. Targets: at most 11 times the time, 1.3 times the memory; an hour in 1500 MB"
+        f"{method}. Targets: at most 11 times the time, 1.3 times the memory"
     )
     console.table(("command", *COST_HEADER, *COST_HEADER, "time x", "memory x"), rows, title)
+
+
+def an_hour(method: str) -> None:
+    with _take(HOUR, CAMERAS, PEOPLE) as (take, out):
+        costs = stage_costs(["import", take, "--fps", FPS], out, method)
+    title = f"\nAn hour: {CAMERAS} cameras, {PEOPLE} people, {method}. Target: under 1500 MB"
+    rows = [[name, *cost.cells()] for name, cost in costs.items()]
+    console.table(("command", *COST_HEADER), rows, title)
 
 
 def with_cameras_and_people(frames: int, sizes: list[tuple[int, int]], method: str) -> None:
