@@ -17,11 +17,36 @@ from mmdm.inbetween.text import words
 
 _TEMPO = (0.8, 1.3)
 _SHORTEST_CLIP = 12  # frames
+_CHAINS = ((0, 2, 4), (6, 8, 10, 12))  # the left arm's and leg's landmarks; the right's follow each
+_ABOVE_THE_HIPS = [*range(6), *range(14, 17)]
 _SIDES = {"left": "right", "right": "left"}
 
 
 def mirrored_text(text: str) -> str:
     return " ".join(_SIDES.get(word.lower(), word) for word in words(text))
+
+
+def reproportioned(points: Tensor, rng: np.random.Generator) -> Tensor:
+    """Landmarks [B, T, 17, 3] on other bodies: else a clip is known by its build, and recalled."""
+
+    def draw(spread: float) -> Tensor:
+        return torch.from_numpy(rng.normal(0, spread, (len(points), 1, 1, 1))).float()
+
+    out = points.clone()
+    for chain in _CHAINS:
+        pair = points[:, :, chain[0] : chain[0] + 2]
+        moved = draw(0.08) * (pair - pair.mean(dim=2, keepdim=True))
+        for parent, joint in zip((None, *chain), chain, strict=False):
+            here = slice(joint, joint + 2)
+            if parent is not None:
+                moved = moved + draw(0.04) * (
+                    points[:, :, here] - points[:, :, parent : parent + 2]
+                )
+            out[:, :, here] += moved
+    shoulders, hips = (points[:, :, c[0] : c[0] + 2].mean(dim=2, keepdim=True) for c in _CHAINS)
+    out[:, :, body.FACE] += draw(0.1) * (points[:, :, body.FACE] - shoulders)
+    out[:, :, _ABOVE_THE_HIPS] += draw(0.05) * (shoulders - hips)
+    return out
 
 
 class Windows:
@@ -56,6 +81,7 @@ class Windows:
         rng = np.random.default_rng([self.seed, index])
         gap, rate = self._timing(rng, seconds)
         points, observed, clip = self._cut(rng, gap, rate)
+        points = reproportioned(points, rng)
         mirror = torch.from_numpy(rng.random(self.size) < 0.5)
         points[mirror] = points[mirror][:, :, body.MIRRORED] * torch.tensor([1.0, -1.0, 1.0])
         for part in (body.TOES, body.FACE):

@@ -16,6 +16,7 @@ from mmdm.inbetween.features import (
     GAP,
     LAST_BEFORE,
     POSITION,
+    ROTATION,
     VELOCITY,
     joint_positions,
     known_frames,
@@ -30,10 +31,21 @@ _WEIGHTS = {
     "speed": 2.0,  # metres a frame
     "skating": 2.0,  # metres a frame
     "bones": 0.3,  # metres
-    "values": 0.04,  # normalised
+    "axes": 0.1,  # about radians
+    "values": 0.03,  # normalised
     "contacts": 0.04,
     "known": 0.004,  # normalised
 }
+_ENDS = [joint for _, part in body.LIMB_BONES for joint in range(part.start, part.stop)]
+_LIMBS = torch.eye(len(body.JOINTS))[_ENDS]  # [10, 22] from joints to limb bones
+_LIMBS[range(len(_ENDS)), [body.PARENTS[joint] for joint in _ENDS]] = -1
+_HINGED = [body.PARENTS[joint] for joint in _ENDS] + [3, 9, body.HEAD]
+
+
+def _axes(window: Tensor, limbs: Tensor) -> Tensor:
+    """[B, gap, N, 3] the unit vectors that fix the bones' rotations."""
+    z, y = window[:, :, _HINGED, ROTATION].split(3, dim=-1)
+    return body.unit(torch.cat([limbs, z[:, :, len(_ENDS) :], y], dim=2))
 
 
 class InbetweenTask(Task):
@@ -74,14 +86,18 @@ class InbetweenTask(Task):
         speed = length(moved.diff(dim=1))[..., 0]
         planted = features[:, span, 0, CONTACTS][:, 1:]
         true = features[:, span, :, POSITION]
-        ends = [joint for _, part in body.LIMB_BONES for joint in range(part.start, part.stop)]
-        bones = [x[:, :, ends] - x[:, :, [body.PARENTS[j] for j in ends]] for x in (true, offsets)]
+        bones = [_LIMBS.to(x) @ x for x in (true, true + offsets)]
+        axes = [
+            _axes(x, limbs[:, 1:-1])
+            for x, limbs in zip((features[:, GAP], (features + error)[:, GAP]), bones, strict=True)
+        ]
         scaled = (error / self.denoiser.deviation).abs()
         return {
             "position": length(moved).mean(),
             "speed": speed.mean(),
             "skating": (speed[:, :, body.FEET] * planted).mean(),
-            "bones": (length(bones[0] + bones[1]) - length(bones[0])).abs().mean(),
+            "bones": (length(bones[1]) - length(bones[0])).abs().mean(),
+            "axes": length(axes[1] - axes[0]).mean(),
             "values": scaled[:, GAP, :, VELOCITY.start :].mean(),
             "contacts": error[:, GAP, 0, CONTACTS].square().mean(),
             "known": known_frames(scaled).mean(),

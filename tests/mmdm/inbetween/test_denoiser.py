@@ -1,13 +1,14 @@
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
 import configs
 from mmdm.checkpoint import save_checkpoint
 from mmdm.errors import ModelError
-from mmdm.inbetween.batches import Windows, mirrored_text
+from mmdm.inbetween.batches import Windows, mirrored_text, reproportioned
 from mmdm.inbetween.features import GAP, known_frames, seam_envelope
 from mmdm.inbetween.network import Condition, Denoiser, InbetweenModelSettings
 from mmdm.inbetween.sampling import Sampling, sample
@@ -165,3 +166,11 @@ def test_scatter_keeps_errors_like_those_it_saw_and_removes_the_rest():
     noisy = seen + other + 1e-3 * torch.randn_like(seen)
     torch.testing.assert_close(denoise(noisy, 1e-6), seen, atol=3e-3, rtol=0)
     assert denoise(noisy, 1.0).abs().max() < 1e-3
+
+
+def test_other_proportions_keep_each_limbs_direction_and_a_steady_length(windows):
+    varied = reproportioned(windows, np.random.default_rng(0))
+    old, new = (x[:, :, 4:6] - x[:, :, 2:4] for x in (windows, varied))  # the forearms
+    stretch = new.norm(dim=-1, keepdim=True) / old.norm(dim=-1, keepdim=True)
+    torch.testing.assert_close(new, stretch[:, :1, :1] * old, atol=1e-4, rtol=0)
+    assert 0.01 < stretch.std() < 0.1
