@@ -1,4 +1,5 @@
-"""Speed of completion and refinement, once loaded, and how steady they leave the limbs.
+"""Completion and refinement: their speed, how well they foresee a camera that they were not given,
+and how steady they leave the limbs.
 
 python -m benchmarks.prior --data DIR [FOLDER ...]; each FOLDER is the --out of a finished run.
 """
@@ -7,17 +8,29 @@ from __future__ import annotations
 
 import argparse
 import time
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
-from benchmarks.association import reconstruct
-from mocap import CompleteSettings, Motion, RefineSettings, complete, load, mask, refine
+from mocap import (
+    CompleteSettings,
+    Matches,
+    Motion,
+    RefineSettings,
+    complete,
+    load,
+    mask,
+    match,
+    refine,
+    triangulate,
+)
 from mocap.evaluation.datasets import load_benchmark
-from mocap.skeleton import LIMB_BONES
+from mocap.skeleton import LIMB_BONES, LIMB_JOINTS
 
 METHODS = ("mmdm", "classical")
+_SURE, _WORST = 0.6, 0.15  # a keypoint's confidence; metres, at which a miss is cut off
 
 
 def cleaned(motion: Motion, method: str) -> Motion:
@@ -34,13 +47,53 @@ def limb_variation(motion: Motion) -> list[float]:
     return shares
 
 
+def without_camera(matches: Matches, view: int) -> Motion:
+    people = {}
+    for name, person in matches.people.items():
+        keypoints = person.keypoints[:].copy()
+        keypoints[:, view] = np.nan, np.nan, 0
+        people[name] = replace(person, keypoints=keypoints)
+    return mask(triangulate(replace(matches, people=people)))
+
+
+def misses(motion: Motion, matches: Matches, view: int) -> np.ndarray:
+    """Metres between the limb joints and one camera's sure keypoints, across its line of sight."""
+    camera, found = matches.rig.cameras[view], []
+    joints = [motion.joint_names.index(name) for name in LIMB_JOINTS]
+    for name, track in motion.people.items():
+        points, seen = (
+            track.positions[:][:, joints],
+            matches.people[name].keypoints[:][:, view, joints],
+        )
+        pixels = np.linalg.norm(seen[..., :2] - camera.project(points), axis=-1)
+        metres = pixels * np.linalg.norm(points - camera.centre, axis=-1) / camera.matrix[0, 0]
+        found.append(metres[seen[..., 2] > _SURE])
+    return np.minimum(np.concatenate(found), _WORST)
+
+
+def show_held_out(matches: Matches) -> None:
+    """A score on real detections that needs no annotation: each camera is left out in turn."""
+    given = [without_camera(matches, view) for view in range(len(matches.rig.cameras))]
+    results = {"triangulated": given} | {m: [cleaned(g, m) for g in given] for m in METHODS}
+    errors = np.array(
+        [
+            np.concatenate([misses(motion, matches, view) for view, motion in enumerate(motions)])
+            for motions in results.values()
+        ]
+    )
+    for name, mean in zip(results, errors[:, np.isfinite(errors).all(0)].mean(1), strict=True):
+        print(f"Shelf, {name}: {1000 * mean:.1f} mm from the camera that was left out")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--data", type=Path, help="the folder that holds shelf/")
     given = parser.parse_args()
     shelf = load_benchmark("shelf", given.data)
-    motion = mask(reconstruct(shelf.detections, shelf.rig))
+    matches = match(shelf.detections, shelf.rig)
+    show_held_out(matches)
+    motion = mask(triangulate(matches))
     frames = sum(len(track.frames) for track in motion.people.values())
     for method in METHODS:
         seconds = []
