@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from numba.core import event
 
-NOTICE = "Compiling for this machine. It takes about a minute, and is kept for later runs."
+NOTICE = "Compiling for this machine. It takes up to a minute, and is kept for later runs."
 
 
 class _Watch(event.Listener):

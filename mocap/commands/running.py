@@ -49,7 +49,8 @@ NEXT = {
 class Narrator(Listener):
     """Prints each stage's summary, and each warning once."""
 
-    def __init__(self, repeats: bool = False) -> None:
+    def __init__(self, source: inputs.Input | None = None, repeats: bool = False) -> None:
+        self._filmed = source is not None and source.kind == inputs.FOOTAGE
         self._repeats = repeats  # also give the warnings of stages that ran earlier
         self._said: set[str] = set()
 
@@ -69,7 +70,7 @@ class Narrator(Listener):
         if reason:
             console.say(f"{stage}.h5 is stale: {reason}", "dim")
         with ExitStack() as stack:
-            if stage in _COMPILED:
+            if stage in _COMPILED or self._filmed:  # detection triangulates too
                 from mocap.commands.compiling import watching
 
                 stack.enter_context(watching(self.note))
@@ -97,7 +98,7 @@ def run_command(
     """Run a stage command with its flags as they were parsed."""
     request = make_request(command, config, options)
     source = None if path is None else _LOCATORS[command](path)
-    narrator = Narrator(repeats=command == "run")
+    narrator = Narrator(source, repeats=command == "run")
     if command == "run" and source and not force and _head_start(out, request, source, narrator):
         narrator = Narrator()
     with started(out, request, source, force=force, listener=narrator) as run:
@@ -111,8 +112,8 @@ def run_demo(out: Path, take: Path, config: Path | None, **options: Any) -> None
     """`mocap run`, and the video too."""
     from mocap.reporting.mosaic import write_video
 
-    request = make_request("run", config, options)
-    with started(out, request, inputs.locate(take), listener=Narrator()) as run:
+    request, source = make_request("run", config, options), inputs.locate(take)
+    with started(out, request, source, listener=Narrator(source)) as run:
         results = {"motion": run.execute(), "report": run.report()}
         with console.progress("Drawing the video") as advance:
             results["video"] = write_video(out, progress=advance)
@@ -126,7 +127,7 @@ def detections_file(command: str, out: Path, path: Path | None, **options: Any) 
     source = None if path is None else inputs.locate(path)
     if source and source.kind == inputs.MOTION:
         raise MocapError(f"{path} is 3D motion. `mocap {command}` needs footage or 2D keypoints.")
-    with started(out, request, source, listener=Narrator()) as run:
+    with started(out, request, source, listener=Narrator(source)) as run:
         run.execute()
     return stage_path(out, "detections")
 
