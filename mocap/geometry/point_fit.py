@@ -48,11 +48,11 @@ FIT = np.dtype(
 INLIER_SIGMAS = 4.0  # the `limit` of the fits that no setting governs
 OUTLIER_DISTANCE = 0.3  # metres by which a wrong keypoint is typically off
 _INLIER_ODDS = 5.0  # prior odds that a keypoint is an inlier
-_DOF = 5.0  # degrees of freedom of Student's t
+STUDENT_DOF = 5.0  # degrees of freedom of Student's t
 _GAUSSIAN_DOF = 1e3  # so many that the fit is plain least squares
 _PRIOR_RESIDUALS = 4.0  # the weight of the measured noise beside a joint's own residuals
 # Derived: the inverse Fisher information for the location of Student's t, over its squared scale.
-_VARIANCE_FACTOR = (_DOF + 3) / (_DOF + 1)
+_VARIANCE_FACTOR = (STUDENT_DOF + 3) / (STUDENT_DOF + 1)
 
 # The search is chosen to trade time against thoroughness.
 SEED_VIEWS = 8  # pairs come from this many views, so the cost is linear in V
@@ -80,6 +80,18 @@ def squared_residual(camera: Record, observation: np.ndarray, point: Vector) -> 
     return square * depth * depth / variance, variance
 
 
+@inline
+def student_weight(square: float, dof: float) -> float:
+    """The weight of a squared standardised residual in iteratively reweighted least squares."""
+    return (dof + 1) / (dof + square)
+
+
+@inline
+def variance_factor(squares: float, views: int) -> float:
+    """The a posteriori factor on a point's covariance, given its sum of squared residuals."""
+    return _VARIANCE_FACTOR * (_PRIOR_RESIDUALS + squares) / (_PRIOR_RESIDUALS + 2 * views - 3)
+
+
 @subroutine
 def _intersect(cameras: np.ndarray, observed: np.ndarray, inliers: np.ndarray) -> Vector:
     """Find the point nearest to the inliers' rays by weighted least squares (midpoint method)."""
@@ -100,7 +112,7 @@ def _refine(
 ) -> tuple[Vector, Symmetric]:
     """Run Gauss-Newton from `point`. Return the point and its a posteriori covariance."""
     covariance = diagonal(np.nan)
-    dof = _DOF if robust else _GAUSSIAN_DOF
+    dof = STUDENT_DOF if robust else _GAUSSIAN_DOF
     for _ in range(_MAX_ITERATIONS):
         normal, gradient, squares, count = diagonal(RIDGE), ZERO, 0.0, 0
         for v in range(len(cameras)):
@@ -110,7 +122,7 @@ def _refine(
                 dx, dy = (observed[v, X] - x) * depth, (observed[v, Y] - y) * depth
                 variance = variance_at(camera, observed[v, NOISE], depth)
                 square = (dx * dx + dy * dy) / variance
-                weight = (dof + 1) / ((dof + square) * variance)
+                weight = student_weight(square, dof) / variance
                 jacobian_x = add_scaled(vector(camera.right), -x, vector(camera.forward))
                 jacobian_y = add_scaled(vector(camera.down), -y, vector(camera.forward))
                 normal = add_outer(add_outer(normal, weight, jacobian_x), weight, jacobian_y)
@@ -120,10 +132,7 @@ def _refine(
         covariance = inverse(normal)
         step = matvec(covariance, gradient)
         point = add_scaled(point, 1.0, step)
-        covariance = scale_matrix(
-            covariance,
-            _VARIANCE_FACTOR * (_PRIOR_RESIDUALS + squares) / (_PRIOR_RESIDUALS + 2 * count - 3),
-        )
+        covariance = scale_matrix(covariance, variance_factor(squares, count))
         if not dot(step, gradient) > _CONVERGED:
             break
     return point, covariance

@@ -17,9 +17,13 @@ _UPPER_BODY = body.indices("nose", "ear", "shoulder", "elbow", "wrist")
 _FEET = body.FEET.reshape(-1, 2)
 _SIDES = np.array([[1, 1, 1], [-1, 1, 1]])  # an offset for the left side, and for the right
 
-_BONE_SCALE_SIGMA, _ASYMMETRY_SIGMA, _KNEE_SHIFT_SIGMA = 0.05, 0.01, 0.015  # relative
+_BONE_SCALE_SIGMA, _ASYMMETRY_SIGMA, _KNEE_SHIFT_SIGMA = 0.05, 0.025, 0.015  # relative
 # Metres to the left, up and forward. Detectors differ by as much as people do.
-_UPPER_BODY_SIGMA, _HIP_SIGMA, _SHOULDER_SIGMA = (0.004, 0.025, 0.015), (0.015, 0.015, 0.012), 0.012
+_UPPER_BODY_SIGMA, _HIP_SIGMA, _SHOULDER_SIGMA = (0.004, 0.025, 0.015), (0.012, 0.01, 0.007), 0.01
+# Metres by which each joint by itself is off as well. Without this the network learns that people
+# are symmetric, and levels a tilted pelvis.
+_ONE_SIDED = body.indices("nose", "ear", "shoulder", "hip")
+_ONE_SIDED_SIGMA = np.where(np.isin(_ONE_SIDED, body.TORSO), 0.014, 0.008)[:, None]
 _ARM_POSTURE_PROBABILITY, _ARM_POSTURE_SIGMA = 0.3, 0.2  # radians
 _GAIT_PROBABILITY, _MIN_HIP_HEIGHT = 0.25, 0.65  # metres above the lower ankle: upright
 _MAX_CROUCH, _MAX_FOOT_LIFT, _LIFT_CHANGE = 0.1, 0.25, 0.4  # metres, metres, relative
@@ -39,6 +43,10 @@ def vary_person(motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     out[:, body.HIPS] += (rng.normal(0, _HIP_SIGMA) * _SIDES) @ to_world
     wider = (np.array([rng.normal(0, _SHOULDER_SIGMA), 0, 0]) * _SIDES) @ to_world
     out[:, [*_SHOULDERS, *_ARMS]] += np.tile(wider, (1, 3, 1))
+    one_sided = rng.random() ** 0.5 * rng.normal(0, _ONE_SIDED_SIGMA, (len(_ONE_SIDED), 3))
+    before = out[:, _SHOULDERS]
+    out[:, _ONE_SIDED] += one_sided @ to_world
+    out[:, _ARMS] += np.tile(out[:, _SHOULDERS] - before, (1, 2, 1))
     if rng.random() < _ARM_POSTURE_PROBABILITY:
         for side in range(2):
             axis, angle = unit(rng.normal(size=3)), rng.normal(0, _ARM_POSTURE_SIGMA)
@@ -66,13 +74,14 @@ def vary_world(motion: np.ndarray, window: slice, rng: np.random.Generator) -> n
 
 def _scale_limbs(motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Scale the arms' bones and the feet, and move the knees along the legs."""
-    factors = np.repeat(rng.normal(1, _BONE_SCALE_SIGMA, 2), 2) + rng.normal(0, _ASYMMETRY_SIGMA, 4)
-    factors = np.append(factors, np.full(len(_SOLES), rng.normal(1, _BONE_SCALE_SIGMA)))
+    factors = np.repeat(rng.normal(1, _BONE_SCALE_SIGMA, 3), [2, 2, len(_SOLES)])
+    factors += rng.normal(0, _ASYMMETRY_SIGMA, len(factors))
     out = motion.copy()
     for joint, factor in zip([*_ARMS, *_SOLES], factors, strict=True):
         parent = body.PARENTS[joint]
         out[:, joint] = out[:, parent] + factor * (motion[:, joint] - motion[:, parent])
-    out[:, _KNEES] += rng.normal(0, _KNEE_SHIFT_SIGMA) * (motion[:, _ANKLES] - motion[:, body.HIPS])
+    shifts = rng.normal(0, _KNEE_SHIFT_SIGMA) + rng.normal(0, _KNEE_SHIFT_SIGMA, (2, 1))
+    out[:, _KNEES] += shifts * (motion[:, _ANKLES] - motion[:, body.HIPS])
     return out
 
 

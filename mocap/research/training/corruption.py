@@ -16,6 +16,7 @@ from numba import njit
 
 from mmdm import body
 from mmdm.evidence import MIN_NOISE, Evidence, estimate_jitter
+from mocap.geometry.point_fit import INLIER_SIGMAS, STUDENT_DOF, student_weight, variance_factor
 from mocap.research.simulation.keypoint_noise import (
     TYPICAL_CONFIDENCE,
     KeypointNoise,
@@ -53,8 +54,8 @@ _CAMERA_SPACING = (0.35, 2.8)  # radians between neighbours
 _CAMERA_DISTANCE = (2.2, 7)  # metres beyond the extent of the motion
 _CAMERA_HEIGHT = (0, 2)  # metres above the middle of the body
 # The noise that the stand-in assumes, over the true one. In the middle of this range its
-# covariances match the triangulation stage's for two or three cameras, and are smaller for more.
-ASSUMED_NOISE_FACTOR = (0.85, 1.7)
+# covariances match the triangulation stage's, which test_corruption.py checks.
+ASSUMED_NOISE_FACTOR = (0.75, 1.5)
 _WHITER_DETECTOR_PROBABILITY = 0.35  # its errors average out, and the radius must follow
 _RAYS_PROBABILITY = 0.93  # rays can be switched off
 
@@ -65,12 +66,6 @@ _ARTEFACTS_PROBABILITY = 0.25  # of drift, missed joints and outliers as well
 _JITTER_MISESTIMATE = (0.9, 1.1)
 # Masking weights of imported motion: below the default threshold, and above it where missing.
 _IMPORTED_WEIGHT, _MISSING_EXTRA_WEIGHT = 0.1, 2.0
-
-# These follow the triangulation stage, and test_corruption.py compares the two. The covariance is
-# scaled by a variance factor, (prior + gain * worst chi-square) / (prior + degrees of freedom).
-OUTLIER_SIGMAS = 4.0
-_PRIOR_RESIDUALS = 4
-_WORST_RESIDUAL_GAIN = 1.5  # the worst view stands for the stage's sum over all views
 
 
 @dataclass(frozen=True)
@@ -245,7 +240,7 @@ def triangulate_rays(
 
     The cameras at centres [V, 3] see `clean` [T, J, 3] displaced by `offsets` [T, V, J, 2] metres,
     to the left and up. `sigma` is the assumed noise in metres at TYPICAL_CONFIDENCE. The worst view
-    is dropped until all that remain lie within OUTLIER_SIGMAS.
+    is dropped until all that remain lie within INLIER_SIGMAS.
     """
     shape = clean.shape[:2]
     positions, precision = np.full(clean.shape, np.nan), np.zeros((*shape, 3, 3))
@@ -324,6 +319,7 @@ def _triangulate_joints(
             while used >= 2:
                 variance = _intersect_rays(cameras, rays, weights, x, precision[t, j])
                 worst, largest = 0, -1.0  # the ray furthest from x, and its squared distance
+                squares = robust = 0.0
                 for v in range(len(cameras)):
                     along, square = 0.0, 0.0
                     for c in range(3):
@@ -331,10 +327,12 @@ def _triangulate_joints(
                         square += (x[c] - cameras[v, c]) ** 2
                     if weights[v] > 0 and square - along**2 > largest:
                         worst, largest = v, square - along**2
-                chi_square = largest * weights[worst]
-                if chi_square < OUTLIER_SIGMAS**2:
-                    factor = _PRIOR_RESIDUALS + _WORST_RESIDUAL_GAIN * chi_square
-                    factor /= _PRIOR_RESIDUALS + 2 * used - 3
+                    if weights[v] > 0:
+                        chi_square = (square - along**2) * weights[v]
+                        squares += chi_square
+                        robust += weights[v] * student_weight(chi_square, STUDENT_DOF)
+                if largest * weights[worst] < INLIER_SIGMAS**2:
+                    factor = variance_factor(squares, used) * weights.sum() / robust
                     expected_error[t, j] = np.sqrt(variance * factor)
                     for a in range(3):
                         for b in range(3):

@@ -6,19 +6,16 @@ import numpy as np
 import pytest
 
 import mocap
+from mocap.geometry.point_fit import INLIER_SIGMAS
 from mocap.research.simulation.keypoint_noise import KeypointNoise, draw_keypoint_noise
 from mocap.research.simulation.scene import simulate
 from mocap.research.training.corruption import (
     ASSUMED_NOISE_FACTOR,
-    OUTLIER_SIGMAS,
     triangulate_rays,
 )
 from mocap.stages.completion.masking import masking_weight
 
 SIGMA = 0.01  # metres
-# By the number of cameras: the stage's variance over the stand-in's, as measured. With many cameras
-# the stand-in is the more confident one. Training varies its variance by a factor of two each way.
-VARIANCE_RATIO = {2: 1.0, 3: 1.05, 5: 1.35}
 
 
 def detect(scene, truth, offsets, confidence):
@@ -37,7 +34,7 @@ def detect(scene, truth, offsets, confidence):
     return mocap.Detections(joint_names=scene.truth.joint_names, fps=30.0, views=tuple(views))
 
 
-@pytest.fixture(scope="module", params=VARIANCE_RATIO)
+@pytest.fixture(scope="module", params=(2, 3, 5))
 def both(request):
     """The same noisy views of a person, through the pipeline and through the stand-in."""
     cameras, rng = request.param, np.random.default_rng(0)
@@ -53,11 +50,11 @@ def both(request):
     ours = triangulate_rays(truth, centres, offsets, confidence, assumed)
     shared = np.isfinite(real.positions + ours.positions).all(-1)
     assert shared.sum() > 4000
-    return SimpleNamespace(real=real, ours=ours, truth=truth, shared=shared, cameras=cameras)
+    return SimpleNamespace(real=real, ours=ours, truth=truth, shared=shared)
 
 
 def test_the_outlier_gate_is_the_stages_default():
-    assert mocap.TriangulateSettings().outlier_sigmas == OUTLIER_SIGMAS
+    assert mocap.TriangulateSettings().outlier_sigmas == INLIER_SIGMAS
 
 
 def test_the_same_views_are_used(both):
@@ -79,10 +76,9 @@ def test_the_points_have_the_same_errors(both):
 def test_the_covariances_and_the_masking_weights_agree(both):
     real, ours, shared = both.real, both.ours, both.shared
     ratios = np.sort(np.linalg.eigvals(ours.precision[shared] @ real.covariance[shared]).real)
-    expected = VARIANCE_RATIO[both.cameras]
-    assert np.median(ratios) == pytest.approx(expected, rel=0.1)
-    assert np.median(ratios, axis=0) == pytest.approx([expected] * 3, rel=0.3)  # along each axis
+    assert np.median(ratios) == pytest.approx(1, rel=0.12)
+    assert np.median(ratios, axis=0) == pytest.approx([1] * 3, rel=0.3)  # along each axis
     sigma_ratio = np.median(real.error[shared] / ours.error[shared])
-    assert sigma_ratio == pytest.approx(expected**0.5, rel=0.1)
+    assert sigma_ratio == pytest.approx(1, rel=0.1)
     weight = masking_weight(ours.confidence, ours.error, mocap.MaskSettings())
     assert np.median(weight / real.weight) == pytest.approx(1, abs=0.15)
