@@ -23,12 +23,13 @@ from mocap.commands.console import table
 from mocap.data import Detections, Matches
 from mocap.io.downloads import fetch
 from mocap.io.video.sources import find_sources
+from mocap.parallel import usable_cores
 from mocap.research.evaluation.datasets import load_truth
 from mocap.research.evaluation.protocol import score
 from mocap.skeleton import mirror_order
 from mocap.stages.detection.blazepose.networks import WEIGHTS
 from mocap.stages.detection.blazepose.pose import LANDMARKS
-from mocap.stages.detection.runtime import import_openvino, usable_cores
+from mocap.stages.detection.runtime import import_openvino
 from mocap.stages.detection.settings import DetectSettings
 from mocap.stages.detection.stage import detect
 from mocap.stages.matching.stage import match

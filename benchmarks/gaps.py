@@ -20,10 +20,10 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import mocap
 from mmdm import body
-from mmdm.devices import one_thread
 from mmdm.prior.inference import PriorMethod
 from mocap import CompleteSettings, Motion, RefineSettings, Source, Track
 from mocap.geometry.vectors import angle_between, length
@@ -40,7 +40,7 @@ from mocap.stages.completion.windowing import TrackReader
 
 DATA = Path(os.environ.get("MOCAP_DATA", "data"))
 NOISE = 0.01  # metres a coordinate
-SAMPLES, SAMPLE_STEPS, SCORED_WINDOWS = 8, 4, 64  # of the energy score
+SAMPLES, SCORED_WINDOWS = 8, 64  # of the energy score
 _PLANTED_SPEED, _PLANTED_HEIGHT = 0.15, 0.03  # m/s; metres above the joint's lowest
 _SLOW_SPEED = 0.6  # m/s: the mean over the limb joints of a slow clip
 _LEG = ("knee", "ankle", "heel", "big_toe")
@@ -199,7 +199,7 @@ def energy(bench: Bench) -> None:
             lengths,
             [reader.context(rows, window)],
         )
-        (drawn,) = replace(sampler, samples=SAMPLES, steps=SAMPLE_STEPS)(*inputs)
+        (drawn,) = replace(sampler, samples=SAMPLES, draws_last=True)(*inputs)
         (mean,) = replace(sampler, steps=0)(*inputs)
         noise = rng.standard_normal((SAMPLES // 2, *mean.positions.shape))
         gaussian = mean.positions + 0.63 * mean.scale[..., None] * np.concatenate([noise, -noise])
@@ -332,7 +332,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", default=[], help="run this method alone")
     given = parser.parse_args()
     bench = Bench(given.split, given.ckpt, given.release, given.only)
-    with one_thread():
+    with threadpool_limits(1, "blas"):
         for name in given.studies or STUDIES:
             print(f"== {name}: {STUDIES[name].__doc__}")
             STUDIES[name](bench)

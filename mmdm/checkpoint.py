@@ -1,24 +1,32 @@
-"""Checkpoints: safetensors files that hold their own kind and settings. Nothing is unpickled."""
+"""Checkpoints: safetensors files that hold their own kind and settings. Nothing is unpickled.
+
+Reading one does not load PyTorch.
+"""
+
+from __future__ import annotations
 
 import json
 import os
 import uuid
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import torch
+import numpy as np
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
-from torch import Tensor, nn
+from safetensors.numpy import save
 
 from mmdm.errors import ModelError
+
+if TYPE_CHECKING:
+    from torch import Tensor, nn
 
 FORMAT_VERSION = 1
 HEADER_KEY = "mmdm"
 REMEDY = "give a .safetensors file written by `mocap train`"
-Network = TypeVar("Network", bound=nn.Module)
+Network = TypeVar("Network", bound="nn.Module")
 
 
 @dataclass(frozen=True)
@@ -28,28 +36,42 @@ class Checkpoint:
     path: Path
     kind: str
     settings: dict[str, Any]  # enough to build the network
-    tensors: dict[str, Tensor]
+    arrays: dict[str, np.ndarray]
     info: dict[str, Any]  # how it was trained; not needed to use it
 
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        import torch
+
+        return {name: torch.from_numpy(values) for name, values in self.arrays.items()}
+
     def restore(self, build: Callable[[dict[str, Any]], Network]) -> Network:
-        """The network that `build(settings)` makes, with these weights, ready for inference."""
-        try:
+        """The PyTorch module that `build(settings)` makes, with these weights, for inference."""
+        import torch
+
+        with self.explain_misfit():
             with torch.random.fork_rng(devices=[]):
                 network = build(self.settings)
             network.load_state_dict(self.tensors)
+        return network.eval()
+
+    @contextmanager
+    def explain_misfit(self) -> Iterator[None]:
+        """Turn the errors of building a network from this checkpoint into one for the user."""
+        try:
+            yield
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             cause = " ".join(str(error).split())[:200]
             raise ModelError(
                 f"{self.path}: the weights do not fit the settings ({cause}); {REMEDY}"
             ) from error
-        return network.eval()
 
 
 def save_checkpoint(
     path: str | Path,
     kind: str,
     settings: Mapping[str, Any],
-    tensors: Mapping[str, Tensor],
+    tensors: Mapping[str, Tensor | np.ndarray],
     *,
     half: bool = False,
     info: Mapping[str, Any] | None = None,
@@ -77,29 +99,29 @@ def read_checkpoint(path: str | Path, kinds: str | Collection[str]) -> Checkpoin
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
     try:
         _refuse_pickle(path)
-        with safe_open(path, framework="pt") as file:
+        with safe_open(path, framework="np") as file:
             header = _parse_header(path, file.metadata() or {}, kinds)
             tensors = {name: file.get_tensor(name) for name in list(file.keys())}
     except OSError as error:
         raise ModelError(f"{path}: cannot read ({error.strerror or error}); {REMEDY}") from error
-    except SafetensorError as error:
+    except (SafetensorError, TypeError) as error:  # NumPy has no type for bfloat16
         raise ModelError(f"{path}: damaged or not a checkpoint ({error}); {REMEDY}") from error
-    tensors = {k: v.float() if v.dtype == torch.float16 else v.clone() for k, v in tensors.items()}
+    tensors = {k: v.astype(np.float32) if v.dtype == np.float16 else v for k, v in tensors.items()}
     _check_finite(path, tensors, f"the file is damaged; {REMEDY}")
     return Checkpoint(path, header["kind"], header["settings"], tensors, header.get("info", {}))
 
 
-def _to_storage(tensor: Tensor, half: bool) -> Tensor:
-    tensor = tensor.detach().cpu()
-    if half and tensor.is_floating_point() and tensor.ndim >= 2:
-        halved = tensor.half()
-        tensor = halved if halved.isfinite().all() else tensor
-    return tensor.clone(memory_format=torch.contiguous_format)
+def _to_storage(tensor: Tensor | np.ndarray, half: bool) -> np.ndarray:
+    values = tensor if isinstance(tensor, np.ndarray) else tensor.detach().cpu().numpy()
+    is_matrix = values.dtype.kind == "f" and values.ndim >= 2
+    if half and is_matrix and (np.abs(values) <= np.finfo(np.float16).max).all():
+        values = values.astype(np.float16)
+    return np.array(values, order="C")
 
 
-def _check_finite(path: Path, tensors: Mapping[str, Tensor], advice: str) -> None:
-    for name, tensor in tensors.items():
-        if not tensor.isfinite().all():
+def _check_finite(path: Path, tensors: Mapping[str, np.ndarray], advice: str) -> None:
+    for name, values in tensors.items():
+        if not np.isfinite(values).all():
             raise ModelError(f"{path}: the weights {name!r} are not finite; {advice}")
 
 

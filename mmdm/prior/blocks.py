@@ -1,7 +1,7 @@
 """The sizes and building blocks of the prior: rounds of Kinematic Attention Aggregation (KAA).
 
 A token spans a few frames. Joint tokens are many and narrow; pose tokens are few and wide. B counts
-windows, T frames, N tokens along time and J joints. The modules' attribute names are the keys of a
+windows, T frames, N tokens along time and J joints. The scopes' names are the keys of a
 checkpoint. Sizes and initial scales are chosen, for a network that can be trained on a CPU.
 """
 
@@ -9,15 +9,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor, nn
+import numpy as np
 
 from mmdm.body import JOINTS
 from mmdm.errors import ModelError
-from mmdm.nn.layers import SelfAttentionBlock
+from mmdm.nn.backend import Array, Scope, constant, normal
+from mmdm.prior.layers import LayerNorm, Linear, Projection, SelfAttention
 
 _HEAD_SIZE = 32
-_KERNEL_RADIUS = 1  # tokens on either side, in the trajectory convolution
 _BIAS_GAIN = 8  # the attention bias is stored divided by this, so that it learns faster
 
 
@@ -45,82 +44,86 @@ class PriorShape:
             )
 
 
-class TemporalBlock(nn.Module):
+class TemporalBlock:
     """A depthwise convolution, then attention along time with a learned relative position bias."""
 
-    def __init__(self, width: int, heads: int, head_size: int, ffn_size: int, tokens: int) -> None:
-        super().__init__()
-        slopes = 2.0 ** -torch.arange(heads)
-        distance = torch.arange(1 - tokens, tokens).abs()
-        self.bias = nn.Parameter(-slopes[:, None] * distance / _BIAS_GAIN)  # starts as in ALiBi
-        self.taps = nn.Parameter(0.2 * torch.randn(2, width))
-        self.attention = SelfAttentionBlock(width, heads, head_size, ffn_size)
+    def __init__(
+        self, scope: Scope, width: int, heads: int, head_size: int, ffn_size: int, tokens: int
+    ) -> None:
+        self.backend = scope.backend
+        alibi = -(2.0 ** -np.arange(heads)[:, None]) * np.abs(np.arange(1 - tokens, tokens))
+        self.bias = scope.parameter("bias", alibi.shape, constant(alibi / _BIAS_GAIN))
+        self.lags = np.arange(tokens) - np.arange(tokens)[:, None] + tokens - 1
+        self.taps = scope.parameter("taps", (2, width), normal(0.2))
+        self.attention = SelfAttention(scope / "attention", width, heads, head_size, ffn_size)
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        steps = nn.functional.pad(tokens.diff(dim=1), (0, 0, 1, 1))
+    def __call__(self, tokens: Array) -> Array:
+        xp = self.backend.xp
+        padded = xp.concatenate([tokens[:, :1], tokens, tokens[:, -1:]], 1)
+        steps = padded[:, 1:] - padded[:, :-1]
         tokens = tokens + self.taps[0] * steps[:, 1:] - self.taps[1] * steps[:, :-1]
-        bias = self.bias.unfold(1, tokens.shape[1], 1).flip(1)
-        return self.attention(tokens, _BIAS_GAIN * bias)
+        bias = (_BIAS_GAIN * self.bias)[:, self.backend.from_numpy(self.lags)]
+        return self.attention(tokens, bias)
 
 
-class TrajectoryBlock(nn.Module):
-    """A gated convolution along time in tokens [B, N, J, width], for each joint by itself.
+class TrajectoryBlock:
+    """A gated convolution over three tokens along time in [B, N, J, width], for each joint alone.
 
     It keeps the fine detail of a trajectory, which the pose tokens are too small to hold.
     """
 
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.norm = nn.LayerNorm(width)
-        self.expand = nn.Linear(width, 2 * width)
-        self.taps = nn.Parameter(0.4 * torch.randn(2 * _KERNEL_RADIUS + 1, 2 * width))
-        self.out = nn.Linear(width, width)
-        nn.init.zeros_(self.out.weight)
-        nn.init.zeros_(self.out.bias)
+    def __init__(self, scope: Scope, width: int) -> None:
+        self.backend, self.width = scope.backend, width
+        self.norm = LayerNorm(scope / "norm", width)
+        self.expand = Linear(scope / "expand", width, 2 * width)
+        self.taps = scope.parameter("taps", (3, 2 * width), normal(0.4))
+        self.out = Linear(scope / "out", width, width, zero=True)
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        wide = nn.functional.pad(
-            self.expand(self.norm(tokens)), (0, 0, 0, 0, _KERNEL_RADIUS, _KERNEL_RADIUS)
-        )
-        count = tokens.shape[1]
-        mixed = self.taps[0] * wide[:, :count]
-        for shift in range(1, len(self.taps)):
-            mixed = torch.addcmul(mixed, self.taps[shift], wide[:, shift : shift + count])
-        value, gate = mixed.chunk(2, dim=-1)
-        return tokens + self.out(value * nn.functional.silu(gate))
+    def __call__(self, tokens: Array) -> Array:
+        mixed = self.backend.convolve(self.expand(self.norm(tokens)), self.taps)
+        value, gate = mixed[..., : self.width], mixed[..., self.width :]
+        return tokens + self.out(value * self.backend.silu(gate))
 
 
-class Round(nn.Module):
+class Round:
     """One round of KAA: attention over joints, then over the pose tokens, then a broadcast back."""
 
-    def __init__(self, shape: PriorShape) -> None:
-        super().__init__()
-        narrow, wide = shape.joint_width, shape.pose_width
-        self.narrow = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, narrow))
-        self.structural = SelfAttentionBlock(narrow, 1, _HEAD_SIZE, 3 * narrow // 2)
-        self.gather = nn.Linear((1 + len(JOINTS)) * narrow, wide)
-        tokens = shape.window // shape.patch
-        self.temporal = nn.Sequential(
-            *(
-                TemporalBlock(wide, shape.heads, _HEAD_SIZE, 2 * wide, tokens)
-                for _ in range(shape.temporal_depth)
-            )
+    def __init__(self, scope: Scope, shape: PriorShape) -> None:
+        narrow, wide, tokens = shape.joint_width, shape.pose_width, shape.window // shape.patch
+        self.backend = scope.backend
+        self.narrow = Projection(scope / "narrow", wide, narrow)
+        self.structural = SelfAttention(
+            scope / "structural", narrow, 1, _HEAD_SIZE, 3 * narrow // 2
         )
-        self.broadcast = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, len(JOINTS) * narrow))
-        self.trajectory = TrajectoryBlock(narrow) if shape.trajectory else nn.Identity()
+        self.gather = Linear(scope / "gather", (1 + len(JOINTS)) * narrow, wide)
+        self.temporal = [
+            TemporalBlock(scope / "temporal" / i, wide, shape.heads, _HEAD_SIZE, 2 * wide, tokens)
+            for i in range(shape.temporal_depth)
+        ]
+        self.broadcast = Projection(scope / "broadcast", wide, len(JOINTS) * narrow)
+        self.trajectory = (
+            TrajectoryBlock(scope / "trajectory", narrow) if shape.trajectory else None
+        )
 
-    def forward(self, joints: Tensor, poses: Tensor) -> tuple[Tensor, Tensor]:
-        tokens = torch.cat([self.narrow(poses)[:, :, None], joints], dim=2)
-        tokens = self.structural(tokens.flatten(0, 1)).view_as(tokens)
-        poses = self.temporal(poses + self.gather(tokens.flatten(2)))
-        return self.trajectory(tokens[:, :, 1:] + self.broadcast(poses).view_as(joints)), poses
+    def __call__(self, joints: Array, poses: Array) -> tuple[Array, Array]:
+        tokens = self.backend.xp.concatenate([self.narrow(poses)[:, :, None], joints], 2)
+        tokens = self.structural(tokens.reshape(-1, *tokens.shape[2:])).reshape(tokens.shape)
+        poses = poses + self.gather(tokens.reshape(*tokens.shape[:2], -1))
+        for block in self.temporal:
+            poses = block(poses)
+        joints = tokens[:, :, 1:] + self.broadcast(poses).reshape(joints.shape)
+        return self.trajectory(joints) if self.trajectory else joints, poses
 
 
-def to_patches(values: Tensor, patch: int) -> Tensor:
+def to_patches(values: Array, patch: int) -> Array:
     """[B, T, J, C] to [B, T / patch, J, patch * C]."""
-    return values.unflatten(1, (-1, patch)).transpose(2, 3).flatten(3)
+    count, _, joints, channels = values.shape
+    patches = values.reshape(count, -1, patch, joints, channels).swapaxes(2, 3)
+    return patches.reshape(count, -1, joints, patch * channels)
 
 
-def to_frames(tokens: Tensor, patch: int) -> Tensor:
+def to_frames(tokens: Array, patch: int) -> Array:
     """The inverse of `to_patches`."""
-    return tokens.unflatten(3, (patch, -1)).transpose(2, 3).flatten(1, 2)
+    count, length, joints, _ = tokens.shape
+    frames = tokens.reshape(count, length, joints, patch, -1).swapaxes(2, 3)
+    return frames.reshape(count, length * patch, joints, -1)

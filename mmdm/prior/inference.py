@@ -1,24 +1,23 @@
 """Inference with the prior: guided DDIM sampling for completion, and SDEdit for refinement.
 
 Completion runs the reverse process from pure noise. Refinement (Meng et al., 2022) starts it at an
-intermediate step, from the completed motion. Each prediction of the clean motion is guided.
-B counts windows and S samples.
+intermediate step, from the completed motion. Each prediction of the clean motion is guided, and
+completion then draws from the decoder's covariance about it. B counts windows and S samples.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
 from mmdm import body
 from mmdm.classical.baseline import Baseline, estimate, rotate_by_heading
-from mmdm.devices import has_fast_bfloat16, make_generator
 from mmdm.evidence import RAY, Estimate, Evidence
-from mmdm.nn.diffusion import draw_noise
+from mmdm.nn.backend import Array
 from mmdm.prior.context import Context
 from mmdm.prior.features import prepare_inputs
 from mmdm.prior.guidance import Guide
@@ -26,9 +25,6 @@ from mmdm.prior.loading import FirstPrior
 from mmdm.prior.network import RADIUS_PER_MEAN_ERROR, SIGMA_PER_MEAN_ERROR, Denoised, Prior
 
 _REFINE_FROM = 0.5  # chosen: the share of the schedule at which refinement starts
-# The factor on the initial noise, tuned on CMU `val`. Few steps, and a decoder that is trained on
-# the distance and not its square, both give samples that lie too close together.
-_TEMPERATURE = 2.0
 # Chosen: this share of the distance to a rejected measurement joins the radius.
 _OUTLIER_SHARE = 0.5
 
@@ -84,6 +80,7 @@ class PriorMethod:
     steps: int = 2  # predictions of the decoder in a row; the first is at the top step
     seed: int = 0
     physics: bool = True
+    draws_last: bool = False  # also draw at the last step: true samples, but a noisier mean
     uses_context = True
 
     @property
@@ -94,11 +91,6 @@ class PriorMethod:
     def length_estimator(self) -> PriorMethod:
         return replace(self, steps=0, physics=False)
 
-    @property
-    def _device(self) -> torch.device:
-        return self.network.head.weight.device
-
-    @torch.inference_mode()
     def __call__(
         self,
         windows: Sequence[Evidence],
@@ -120,91 +112,98 @@ class PriorMethod:
             known = evidence, base.inlier_weight, lengths, rate, context.gravity
             guides.append(Guide(*known, *own.own_cycles(base)))
             inputs.append(vars(own.mirror() if number % 2 else own))
-        batch = {name: self._tensor([one[name] for one in inputs]) for name in inputs[0]}
-        halved = self.network.head.weight.dtype == torch.bfloat16
-        with torch.autocast(self._device.type, torch.bfloat16, halved):
-            encoding = self.network.encode(batch)
-            corrections, scales = _array(encoding.correction), _array(encoding.scale)
-            encoded = [
-                _Window(bases[i], guides[i], corrections[i], scales[i], mirrored=number % 2 == 1)
-                for i, number in enumerate(numbers)
+        batch = {name: self._stack([one[name] for one in inputs]) for name in inputs[0]}
+        encoding, decoder = self.network.encode(batch), self.network.decoder
+        corrections, scales = map(self._to_numpy, (encoding.correction, encoding.scale))
+        encoded = [
+            _Window(bases[i], guides[i], corrections[i], scales[i], mirrored=number % 2 == 1)
+            for i, number in enumerate(numbers)
+        ]
+        zeros = self.network.backend.xp.zeros_like(encoding.correction)
+        if self.steps:
+            condition = decoder.prepare(encoding, batch)
+            # At the top step no signal is left, so one prediction serves every sample.
+            first = decoder(zeros, self._steps(decoder.schedule.steps - 1, zeros), condition)
+        else:
+            first = Denoised(zeros, zeros[..., 0], encoding.contact, lambda noise: noise)
+        positions = self._guide(encoded, first)
+        if self.samples and self.steps and (self.steps > 1 or self.draws_last):
+            timesteps = decoder.schedule.ddim_timesteps(self.steps)[1:]
+            samples = [
+                self._reverse(encoded, positions, first, timesteps, condition, draw)
+                for draw in self._noise_sources(numbers)
             ]
-            zeros = torch.zeros_like(encoding.correction)
-            if self.steps:
-                condition = self.network.decoder.prepare(encoding, batch)
-                # At the top step no signal is left, so one prediction serves every sample.
-                first = self._denoise(zeros, self.network.shape.diffusion_steps - 1, condition)
-            else:
-                first = Denoised(zeros, zeros[..., 0], encoding.contact)
-            samples = self._guide(encoded, first)
-            if self.steps > 1:
-                samples = self._reverse(encoded, samples, numbers, contexts, condition)
-        parts = zip(encoded, samples, _array(first.log_radius), strict=True)
+        elif self.steps > 1:
+            for own, context in zip(positions, contexts, strict=True):
+                if context.initial is not None:
+                    np.copyto(own, context.initial, where=np.isfinite(context.initial))
+            start = max(round(_REFINE_FROM * decoder.schedule.steps) - 1, 0)
+            timesteps = decoder.schedule.ddim_timesteps(self.steps - 1, start)
+            samples = [self._reverse(encoded, positions, first, timesteps, condition, None)]
+        else:
+            samples = [positions]
+        parts = zip(encoded, np.stack(samples, 1), self._to_numpy(first.log_radius), strict=True)
         return [window.summarise(own, log_radius) for window, own, log_radius in parts]
+
+    def _noise_sources(self, numbers: Sequence[int]) -> Iterator[Callable[[], Array]]:
+        """For each sample, a source of noise [B, T, J, 3]. Antithetic pairs steady their mean."""
+        shape = self.window, len(body.JOINTS), 3
+
+        def draw(generators: list[np.random.Generator], sign: int) -> Array:
+            white = [sign * rng.standard_normal(shape, np.float32) for rng in generators]
+            return self.network.decoder.colour(self._stack(white))
+
+        for pair, sign in product(range(self.samples // 2), (1, -1)):
+            yield partial(
+                draw, [np.random.default_rng([self.seed, n, pair]) for n in numbers], sign
+            )
 
     def _reverse(
         self,
         windows: list[_Window],
-        first: np.ndarray,
-        numbers: Sequence[int],
-        contexts: Sequence[Context],
-        condition: tuple[Tensor, ...],
+        positions: np.ndarray,
+        denoised: Denoised,
+        timesteps: list[tuple[int, int]],
+        condition: tuple[Array, ...],
+        draw: Callable[[], Array] | None,
     ) -> np.ndarray:
-        """Run DDIM on from the `first` prediction [B, 1, T, J, 3]; gives [B, S, T, J, 3]."""
-        decoder, schedule = self.network.decoder, self.network.decoder.schedule
-        if self.samples:
-            timesteps = schedule.ddim_timesteps(self.steps)[1:]
-            shape = (self.samples // 2, *first.shape[2:])
-            white = [draw_noise(shape, make_generator(self.seed, n), self._device) for n in numbers]
-            # Antithetic pairs steady the samples' mean.
-            pairs = torch.cat([sign * half for half in white for sign in (1, -1)])
-            noise = _TEMPERATURE * decoder.colour(pairs)
-            condition = tuple(part.repeat_interleave(self.samples, dim=0) for part in condition)
-            first = first.repeat(self.samples, axis=1)
-        else:
-            start = max(round(_REFINE_FROM * schedule.steps) - 1, 0)
-            timesteps = schedule.ddim_timesteps(self.steps - 1, start)
-            noise = torch.zeros(first[:, 0].shape, device=self._device)  # its mean
-            for own, context in zip(first, contexts, strict=True):
-                if context.initial is not None:
-                    np.copyto(own, context.initial, where=np.isfinite(context.initial))
-        samples, noisy = first, None
-        for step, _ in timesteps:
-            residuals = [w.to_residual(own) for w, own in zip(windows, samples, strict=True)]
-            signal = self._tensor(residuals).flatten(0, 1)
-            if noisy is not None:
-                noise = schedule.noise_from_signal(noisy[0], signal, noisy[1])
-            noisy = schedule.add_noise(signal, noise, step), step
-            samples = self._guide(windows, self._denoise(*noisy, condition))
-        return samples
+        """Run DDIM on from a prediction and its guided `positions` [B, T, J, 3].
 
-    def _denoise(self, noisy: Tensor, step: int, condition: tuple[Tensor, ...]) -> Denoised:
-        steps = torch.full((len(noisy),), step, device=self._device)
-        return self.network.decoder(noisy, steps, condition)
+        Without `draw`, all noise is replaced by its mean of zero.
+        """
+        decoder = self.network.decoder
+        noisy = signal_scale = noise_scale = None
+        for step, _ in timesteps:
+            signal = self._stack(
+                [w.to_residual(x) for w, x in zip(windows, positions, strict=True)]
+            )
+            if draw:
+                signal = signal + denoised.deviate(draw())
+            if noisy is None:
+                noise = draw() if draw else 0
+            else:
+                noise = (noisy - signal_scale * signal) / noise_scale
+            steps = self._steps(step, signal)
+            signal_scale, noise_scale = decoder.scales(steps)
+            noisy = signal_scale * signal + noise_scale * noise
+            denoised = decoder(noisy, steps, condition)
+            positions = self._guide(windows, denoised)
+        if draw and self.draws_last:
+            drawn = denoised.signal + denoised.deviate(draw())
+            return self._guide(windows, denoised._replace(signal=drawn))
+        return positions
 
     def _guide(self, windows: list[_Window], denoised: Denoised) -> np.ndarray:
-        """The guided world positions [B, S, T, J, 3] of a prediction for B * S samples."""
-        signals, contacts = _array(denoised.signal), _array(denoised.contact.sigmoid())
-        count = len(signals) // len(windows)
-        positions = [
-            windows[i // count].guided(signal, contacts[i] if self.physics else None)
-            for i, signal in enumerate(signals)
-        ]
-        return np.reshape(positions, (len(windows), count, *signals.shape[1:]))
+        """The guided world positions [B, T, J, 3] of a prediction."""
+        contacts = 0.5 + 0.5 * np.tanh(0.5 * self._to_numpy(denoised.contact))  # the sigmoid
+        parts = zip(windows, self._to_numpy(denoised.signal), contacts, strict=True)
+        return np.stack([w.guided(x, contact if self.physics else None) for w, x, contact in parts])
 
-    def _tensor(self, arrays: Sequence[np.ndarray]) -> Tensor:
-        return torch.from_numpy(np.stack(arrays, dtype=np.float32)).to(self._device)
+    def _steps(self, step: int, batch: Array) -> Array:
+        return self.network.backend.from_numpy(np.full(len(batch), step))
 
+    def _stack(self, arrays: Sequence[np.ndarray]) -> Array:
+        return self.network.backend.from_numpy(np.stack(arrays, dtype=np.float32))
 
-def to_device(network: Prior | FirstPrior, device: torch.device) -> Prior | FirstPrior:
-    """Move a network for inference, with its matrices in bfloat16 where that is faster."""
-    network.to(device)
-    if has_fast_bfloat16(device):
-        for module in network.modules():
-            if isinstance(module, nn.Linear):
-                module.bfloat16()
-    return network
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return values.float().cpu().numpy()
+    def _to_numpy(self, values: Array) -> np.ndarray:
+        return self.network.backend.to_numpy(values)

@@ -10,84 +10,95 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+import numpy as np
 
 from mmdm.body import JOINTS
 from mmdm.checkpoint import Checkpoint
-from mmdm.nn.diffusion import Schedule
-from mmdm.nn.layers import CrossAttentionBlock, StepEncoding
+from mmdm.nn.backend import Array, Backend, Scope
+from mmdm.nn.numpy_backend import NumpyBackend
 from mmdm.prior.blocks import PriorShape, TemporalBlock, to_frames, to_patches
 from mmdm.prior.features import LOCAL_FEATURES, LOCAL_PROPOSALS
-from mmdm.prior.network import Denoised, Encoder, Encoding, Prior
+from mmdm.prior.layers import LayerNorm, Linear, Projection, StepEmbedding
+from mmdm.prior.network import Denoised, Diffusion, Encoder, Encoding, Prior
 
 _HEAD_SIZE = 16
 
 
-class SmallDecoder(nn.Module):
+class SmallDecoder(Diffusion):
     """Cross-attention to the pose tokens, then one temporal block. It denoises white noise."""
 
-    def __init__(self, shape: PriorShape) -> None:
-        super().__init__()
-        width, self.patch = shape.decoder_width, shape.patch
-        self.schedule = Schedule(shape.diffusion_steps)
-        self.embed = nn.Linear(3 * shape.patch, width)
-        self.condition = nn.Sequential(
-            nn.LayerNorm(shape.joint_width), nn.Linear(shape.joint_width, width)
-        )
-        self.step = StepEncoding(width)
-        self.cross = CrossAttentionBlock(width, 1, _HEAD_SIZE, 0, shape.pose_width)
-        self.temporal = TemporalBlock(width, 2, _HEAD_SIZE, 2 * width, shape.window // shape.patch)
-        self.structural = nn.Linear(len(JOINTS), len(JOINTS), bias=False)
-        self.head = nn.Linear(width, 3 * shape.patch)
+    def __init__(self, scope: Scope, shape: PriorShape) -> None:
+        super().__init__(scope.backend, shape)
+        width, tokens, cross = shape.decoder_width, shape.window // shape.patch, scope / "cross"
+        self.embed = Linear(scope / "embed", 3 * shape.patch, width)
+        self.condition = Projection(scope / "condition", shape.joint_width, width)
+        self.step = StepEmbedding(scope / "step", width, shape.diffusion_steps)
+        self.norm = LayerNorm(cross / "norm", width)
+        self.context_norm = LayerNorm(cross / "context_norm", shape.pose_width)
+        self.query = Linear(cross / "query", width, _HEAD_SIZE, bias=False)
+        self.key_value = Linear(cross / "key_value", shape.pose_width, 2 * _HEAD_SIZE, bias=False)
+        self.out = Linear(cross / "out", _HEAD_SIZE, width)
+        self.temporal = TemporalBlock(scope / "temporal", width, 2, _HEAD_SIZE, 2 * width, tokens)
+        self.structural = Linear(scope / "structural", len(JOINTS), len(JOINTS), bias=False)
+        self.head = Linear(scope / "head", width, 3 * shape.patch)
 
-    def colour(self, white: Tensor) -> Tensor:
-        return white
+    def prepare(self, encoding: Encoding, inputs: Mapping[str, Array]) -> tuple[Array, ...]:
+        context = self.key_value(self.context_norm(encoding.poses))
+        return self.condition(encoding.joints), context[..., :_HEAD_SIZE], context[..., _HEAD_SIZE:]
 
-    def prepare(self, encoding: Encoding, inputs: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
-        return self.condition(encoding.joints), encoding.poses
-
-    def forward(self, noisy: Tensor, step: Tensor, condition: tuple[Tensor, ...]) -> Denoised:
-        joints, poses = condition
+    def __call__(self, noisy: Array, step: Array, condition: tuple[Array, ...]) -> Denoised:
+        joints, key, value = condition
         tokens = self.embed(to_patches(noisy, self.patch))
         tokens = tokens + self.structural.weight @ tokens + joints + self.step(step)[:, None, None]
-        tokens = self.cross(tokens.flatten(1, 2), poses).view_as(tokens).transpose(1, 2)
-        tokens = self.temporal(tokens.flatten(0, 1)).view(tokens.shape).transpose(1, 2)
-        signal_scale, noise_scale = self.schedule.scales(step, noisy)
-        signal = signal_scale * noisy + noise_scale * to_frames(self.head(tokens), self.patch)
-        undecided = torch.zeros_like(signal[..., 0])
-        return Denoised(signal, undecided, undecided)
+        query = self.query(self.norm(tokens)).reshape(len(tokens), -1, _HEAD_SIZE)
+        mixed = self.out(self.backend.attend(query, key, value, 1, None))
+        paths = (tokens + mixed.reshape(tokens.shape)).swapaxes(1, 2)
+        paths = self.temporal(paths.reshape(-1, *paths.shape[2:])).reshape(paths.shape)
+        offset = to_frames(self.head(paths.swapaxes(1, 2)), self.patch)
+        signal_scale, noise_scale = self.scales(step)
+        undecided = self.backend.xp.zeros_like(offset[..., 0])
+        signal = signal_scale * noisy + noise_scale * offset
+        return Denoised(signal, undecided, undecided, lambda noise: noise_scale * noise)
 
 
 class FirstPrior(Encoder):
     """The first architecture."""
 
-    def __init__(self, shape: PriorShape) -> None:
-        super().__init__(shape, LOCAL_FEATURES, LOCAL_PROPOSALS, contact=False)
-        self.decoder = SmallDecoder(shape)
+    def __init__(self, backend: Backend, shape: PriorShape) -> None:
+        super().__init__(backend, shape, LOCAL_FEATURES, LOCAL_PROPOSALS, contact=False)
+        self.decoder = SmallDecoder(Scope(backend) / "decoder", shape)
 
 
 def is_first_architecture(settings: Mapping[str, Any]) -> bool:
     return "decoder_depth" not in settings
 
 
-def restore(checkpoint: Checkpoint) -> Prior | FirstPrior:
-    """The network in a checkpoint of the kind `prior`."""
+def restore(checkpoint: Checkpoint, backend: Backend | None = None) -> Prior | FirstPrior:
+    """The network in a checkpoint of the kind `prior`. `backend` must have its arrays."""
     architecture = FirstPrior if is_first_architecture(checkpoint.settings) else Prior
-    return checkpoint.restore(lambda settings: architecture(PriorShape(**settings)))
+    backend = backend or NumpyBackend(checkpoint.arrays)
+    with checkpoint.explain_misfit():
+        network = architecture(backend, PriorShape(**checkpoint.settings))
+        if unused := checkpoint.arrays.keys() - backend.weights.keys():
+            raise ValueError(f"{min(unused)} is left over")
+    return network
 
 
-def upgrade(first: FirstPrior) -> Prior:
+def upgrade(first: FirstPrior, rng: np.random.Generator) -> Prior:
     """A network with the same encoder and an untrained decoder. New inputs have zero weights."""
-    network = Prior(replace(first.shape, decoder_width=PriorShape.decoder_width))
-    new, patch = network.state_dict(), first.shape.patch
-    for name, old in first.state_dict().items():
+    shape = replace(first.shape, decoder_width=PriorShape.decoder_width)
+    network = Prior(NumpyBackend(rng), shape)
+    for name, old in first.backend.weights.items():
+        if name.startswith("decoder."):
+            continue
+        new = network.backend.weights[name]
+        new[...] = 0
         if name == "embed.weight":
-            columns = new[name].zero_().unflatten(1, (patch, -1))
-            columns[..., :LOCAL_FEATURES] = old.unflatten(1, (patch, -1))
+            columns = new.reshape(len(new), shape.patch, -1)
+            columns[..., :LOCAL_FEATURES] = old.reshape(len(old), shape.patch, -1)
         elif name.startswith("head."):
-            rows = old.unflatten(0, (patch, -1))
-            new[name].unflatten(0, (patch, -1))[:, : rows.shape[1]] = rows
-        elif not name.startswith("decoder."):
-            new[name].copy_(old)
+            rows = old.reshape(shape.patch, -1, *old.shape[1:])
+            new.reshape(shape.patch, -1, *old.shape[1:])[:, : rows.shape[1]] = rows
+        else:
+            new[...] = old
     return network

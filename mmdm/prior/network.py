@@ -2,26 +2,26 @@
 
 The encoder predicts a correction to the baseline, and the error that remains. The decoder denoises
 that residual, standardised by the predicted error. It is given the encoder's tokens and the
-geometry of the encoder's estimate. The axes are named as in `blocks.py`, and `inputs` holds the
-fields of `features.Inputs`, each with a batch axis.
+geometry of the encoder's estimate, and predicts the clean residual's mean and covariance, so that
+few reverse steps give samples of the right spread (Bao et al., 2022). The axes are named as in
+`blocks.py`, and `inputs` holds the fields of `features.Inputs`, each with a batch axis.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
 from mmdm import body
-from mmdm.nn.diffusion import Schedule
-from mmdm.nn.layers import FeedForward, StepEncoding
-from mmdm.nn.vectors import length
+from mmdm.nn.backend import Array, Backend, Scope, normal
+from mmdm.nn.schedule import VarianceSchedule
 from mmdm.prior.blocks import PriorShape, Round, to_frames, to_patches
 from mmdm.prior.features import FEATURES, MIRRORED_CYCLES, OBSERVATION, PROPOSALS
+from mmdm.prior.layers import FeedForward, Linear, Projection, StepEmbedding
 
 KIND = "prior"
 SIGMA_PER_MEAN_ERROR = 0.63  # derived: sqrt(pi / 8), of a 3D Gaussian whose mean length is 1
@@ -42,154 +42,213 @@ _LOG_SCALE = 3  # the logarithm of the predicted error, or radius, over its firs
 MIXTURE = 4  # the encoder's weights of the proposals start here, and its contact logit comes last
 _DECODER_CONTACT, _DECODER_MIXTURE = 4, slice(5, 9)
 _ESTIMATE_FEATURES = 23
+# The covariance head's channels: the logarithm of the overall spread, a free symmetric matrix, and
+# the further spread along the bone, the whole limb, the velocity and the way to the retrieved path.
+_LOG_SPREAD, _DIAGONAL_SPREAD, _OFF_DIAGONAL_SPREAD = 0, slice(1, 4), slice(4, 7)
+_DIRECTED_SPREAD = slice(7, 11)
+_PARENTS, _LIMB_ROOTS = body.PARENTS.tolist(), body.PARENTS[body.PARENTS].tolist()
+_MIN_AXIS = 0.05  # a shorter vector has no clear direction
 
 
 class Encoding(NamedTuple):
     """The encoder's output for a batch of windows."""
 
-    correction: Tensor  # [B, T, J, 3] to the baseline: metres, in the body frame
-    scale: Tensor  # [B, T, J] its expected error, metres
-    contact: Tensor  # [B, T, J] logits: for the feet, of being at rest; for the hips, of flight
-    joints: Tensor  # [B, N, J, joint_width]
-    poses: Tensor  # [B, N, pose_width] the kinematic condition
+    correction: Array  # [B, T, J, 3] to the baseline: metres, in the body frame
+    scale: Array  # [B, T, J] its expected error, metres
+    contact: Array  # [B, T, J] logits: for the feet, of being at rest; for the hips, of flight
+    joints: Array  # [B, N, J, joint_width]
+    poses: Array  # [B, N, pose_width] the kinematic condition
 
 
 class Denoised(NamedTuple):
     """The decoder's output."""
 
-    signal: Tensor  # [B, T, J, 3] the clean standardised residual
-    log_radius: Tensor  # [B, T, J] of the 90% radius over its first guess; valid at the top step
-    contact: Tensor  # as in Encoding
+    signal: Array  # [B, T, J, 3] the clean standardised residual
+    log_radius: Array  # [B, T, J] of the 90% radius over its first guess; valid at the top step
+    contact: Array  # as in Encoding
+    # Turns noise [B, T, J, 3] of unit variance into deviations from `signal`.
+    deviate: Callable[[Array], Array]
 
 
-def rotate(vectors: Tensor, heading: Tensor, inverse: bool = False) -> Tensor:
+def rotate(backend: Backend, vectors: Array, heading: Array, inverse: bool = False) -> Array:
     """Rotate vectors [B, T, J, 3] from the body frame to the world's by `heading` [B, T, 2]."""
     cos, sin = heading[..., None, 0], heading[..., None, 1] * (-1 if inverse else 1)
-    x, y, z = vectors.unbind(-1)
-    return torch.stack([cos * x - sin * y, sin * x + cos * y, z], dim=-1)
+    x, y, z = (vectors[..., axis] for axis in range(3))
+    return backend.xp.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
 
 
-class Encoder(nn.Module):
+class Encoder:
     """Rounds of KAA on the first `features` channels, mixing the first `proposals` proposals."""
 
-    def __init__(self, shape: PriorShape, features: int, proposals: int, contact: bool) -> None:
-        super().__init__()
-        self.shape, self.features, self.proposals = shape, features, proposals
+    def __init__(
+        self, backend: Backend, shape: PriorShape, features: int, proposals: int, contact: bool
+    ) -> None:
+        self.backend, self.shape, self.features, self.proposals = (
+            backend,
+            shape,
+            features,
+            proposals,
+        )
         self.has_contact = contact
-        narrow = shape.joint_width
-        self.embed = nn.Linear(shape.patch * features, narrow)
-        self.joint_codes = nn.Parameter(0.3 * torch.randn(len(body.JOINTS), narrow))
-        self.pose_token = nn.Parameter(0.1 * torch.randn(shape.pose_width))
-        self.rounds = nn.ModuleList(Round(shape) for _ in range(shape.rounds))
-        self.mix = FeedForward(narrow, 2 * narrow)
-        self.head = _zero_linear(narrow, shape.patch * (MIXTURE + proposals + contact))
+        scope, narrow = Scope(backend), shape.joint_width
+        self.embed = Linear(scope / "embed", shape.patch * features, narrow)
+        self.joint_codes = scope.parameter("joint_codes", (len(body.JOINTS), narrow), normal(0.3))
+        self.pose_token = scope.parameter("pose_token", (shape.pose_width,), normal(0.1))
+        self.rounds = [Round(scope / "rounds" / i, shape) for i in range(shape.rounds)]
+        self.mix = FeedForward(scope / "mix", narrow, 2 * narrow)
+        self.head = _Head(scope / "head", shape, MIXTURE + proposals + contact)
 
-    def encode(self, inputs: Mapping[str, Tensor]) -> Encoding:
+    def encode(self, inputs: Mapping[str, Array]) -> Encoding:
+        backend, xp = self.backend, self.backend.xp
         features = to_patches(inputs["features"][..., : self.features], self.shape.patch)
         joints = self.embed(features) + self.joint_codes
-        poses = self.pose_token.expand(*joints.shape[:2], -1)
+        poses = xp.broadcast_to(self.pose_token, (*joints.shape[:2], self.shape.pose_width))
         for kaa in self.rounds:
             joints, poses = kaa(joints, poses)
-        out = to_frames(_OUTPUT_GAIN * self.head(self.mix(joints)), self.shape.patch).float()
-        scale = inputs["base_error"] * _clamp_log(out[..., _LOG_SCALE]).exp()
-        weights = out[..., MIXTURE : MIXTURE + self.proposals, None]
-        mixture = (weights * inputs["proposals"][..., : self.proposals, :]).sum(-2)
-        correction = mixture + out[..., _OFFSET] * scale.detach()[..., None]
-        contact = _LOGIT_GAIN * out[..., -1] if self.has_contact else torch.zeros_like(scale)
+        out = self.head(self.mix(joints))
+        scale = inputs["base_error"] * xp.exp(_clip_log(out[..., _LOG_SCALE]))
+        weights = out[..., MIXTURE : MIXTURE + self.proposals]
+        mixture = backend.combine(weights, inputs["proposals"][..., : self.proposals, :])
+        correction = mixture + out[..., _OFFSET] * backend.detach(scale)[..., None]
+        contact = _LOGIT_GAIN * out[..., -1] if self.has_contact else xp.zeros_like(scale)
         return Encoding(correction, scale, contact, joints, poses)
 
 
-class Decoder(nn.Module):
+class Diffusion:
+    """The forward process of a decoder. Its noise is white, unless a subclass colours it."""
+
+    def __init__(self, backend: Backend, shape: PriorShape) -> None:
+        self.backend, self.patch = backend, shape.patch
+        self.schedule = VarianceSchedule(shape.diffusion_steps)
+        kept = self.schedule.alpha_bar
+        self._scales = np.sqrt([kept, 1 - kept]).astype(np.float32)[..., None, None, None]
+
+    def scales(self, step: Array) -> Array:
+        """[2, B, 1, 1, 1] the factors of signal and of noise at the steps [B]."""
+        return self.backend.from_numpy(self._scales)[:, step]
+
+    def colour(self, white: Array) -> Array:
+        """Turn standard normal noise [B, T, J, 3] into the noise of the forward process."""
+        return white
+
+
+class Decoder(Diffusion):
     """One deep round of KAA that predicts the clean residual from a noisy one."""
 
-    frame_factor: Tensor  # [T, T] the Cholesky factors of the noise's correlation
-    joint_factor: Tensor  # [J, J]
-
-    def __init__(self, shape: PriorShape) -> None:
-        super().__init__()
-        narrow, wide, self.patch = shape.joint_width, shape.decoder_width, shape.patch
-        self.schedule = Schedule(shape.diffusion_steps)
-        self.embed = nn.Linear(3 * shape.patch, narrow)
-        self.embed_estimate = nn.Linear(_ESTIMATE_FEATURES * shape.patch, narrow)
-        self.embed_poses = nn.Sequential(
-            nn.LayerNorm(shape.pose_width), nn.Linear(shape.pose_width, wide)
-        )
-        self.step = StepEncoding(narrow)
-        self.step_to_poses = nn.Linear(narrow, wide)
+    def __init__(self, scope: Scope, shape: PriorShape) -> None:
+        super().__init__(scope.backend, shape)
+        narrow, wide = shape.joint_width, shape.decoder_width
+        self.embed = Linear(scope / "embed", 3 * shape.patch, narrow)
+        estimate = _ESTIMATE_FEATURES * shape.patch
+        self.embed_estimate = Linear(scope / "embed_estimate", estimate, narrow)
+        self.embed_poses = Projection(scope / "embed_poses", shape.pose_width, wide)
+        self.step = StepEmbedding(scope / "step", narrow, shape.diffusion_steps)
+        self.step_to_poses = Linear(scope / "step_to_poses", narrow, wide)
         deep = replace(shape, pose_width=wide, temporal_depth=shape.decoder_depth)
-        self.round = Round(replace(deep, heads=wide // _WIDTH_PER_HEAD + 1, trajectory=True))
-        self.mix = FeedForward(narrow, 2 * narrow)
-        self.head = _zero_linear(narrow, shape.patch * _DECODER_MIXTURE.stop)
+        deep = replace(deep, heads=wide // _WIDTH_PER_HEAD + 1, trajectory=True)
+        self.round = Round(scope / "round", deep)
+        self.mix = FeedForward(scope / "mix", narrow, 2 * narrow)
+        self.head = _Head(scope / "head", shape, _DECODER_MIXTURE.stop)
+        self.spread_head = _Head(scope / "spread_head", shape, _DIRECTED_SPREAD.stop)
         lags = np.abs(np.arange(shape.window)[:, None] - np.arange(shape.window))
-        for name, correlation in (
-            ("frame_factor", _FRAME_CORRELATION**lags),
-            ("joint_factor", _BONE_CORRELATION ** body.graph_distances()),
-        ):
-            factor = torch.tensor(np.linalg.cholesky(correlation), dtype=torch.float32)
-            self.register_buffer(name, factor, persistent=False)
+        self._frame_factor, self._joint_factor = (
+            np.linalg.cholesky(correlation).astype(np.float32)
+            for correlation in (
+                _FRAME_CORRELATION**lags,
+                _BONE_CORRELATION ** body.graph_distances(),
+            )
+        )
 
-    def colour(self, white: Tensor) -> Tensor:
-        """Turn standard normal noise [B, T, J, 3] into the noise of the forward process."""
-        with torch.autocast(white.device.type, enabled=False):
-            noise = self.frame_factor @ white.permute(0, 3, 1, 2) @ self.joint_factor.T
-        return noise.permute(0, 2, 3, 1)
+    def colour(self, white: Array) -> Array:
+        frames, joints = map(self.backend.from_numpy, (self._frame_factor, self._joint_factor))
+        slow = (frames @ white.reshape(*white.shape[:2], -1)).reshape(white.shape)
+        return self.backend.to_float32(joints @ slow)
 
-    def prepare(self, encoding: Encoding, inputs: Mapping[str, Tensor]) -> tuple[Tensor, ...]:
+    def prepare(self, encoding: Encoding, inputs: Mapping[str, Array]) -> tuple[Array, ...]:
         """Compute the condition, which is the same at every step."""
-        correction, scale = encoding.correction.detach(), encoding.scale.detach()[..., None]
+        backend, xp, dot = self.backend, self.backend.xp, self.backend.dot
+        correction = backend.detach(encoding.correction)
+        scale = backend.detach(encoding.scale)[..., None]
         heading, lengths = inputs["heading"], inputs["lengths"][:, None, :, None]
-        world = inputs["baseline"] + rotate(correction, heading)
-        bone = rotate(world - world[:, :, body.PARENTS.tolist()], heading, inverse=True)
-        padded = torch.cat([world[:, :1], world, world[:, -1:]], dim=1)
-        velocity = rotate(15 * (padded[:, 2:] - padded[:, :-2]), heading, inverse=True)
+        world = inputs["baseline"] + rotate(backend, correction, heading)
+        padded = xp.concatenate([world[:, :1], world, world[:, -1:]], 1)
+        bone, limb, velocity = (
+            rotate(backend, vectors, heading, inverse=True)
+            for vectors in (
+                world - world[:, :, _PARENTS],
+                world - world[:, :, _LIMB_ROOTS],
+                15 * (padded[:, 2:] - padded[:, :-2]),
+            )
+        )
         # The directions to the bone's own length, the observation, and the two retrieved paths.
-        stretch = torch.where(lengths > 0, lengths / length(bone).clamp(min=1e-4) - 1, 0) * bone
-        proposals = inputs["proposals"][..., OBSERVATION : MIRRORED_CYCLES + 1, :]
-        directions = torch.cat([stretch[..., None, :], proposals - correction[..., None, :]], -2)
-        directions = directions / scale[..., None]
-        directions = directions * (1 + (length(directions) / _MAX_DIRECTION).square()).rsqrt()
-        features = [
-            directions.flatten(-2),
-            5 * bone,
-            1.5 * velocity * (0.05 + length(velocity)).rsqrt(),
-            (correction / scale / 2).asinh(),
-            0.7 * (world[..., 2:] / 0.05).asinh(),
-            (scale / 0.02).log(),
+        stretch = lengths / xp.sqrt(dot(bone, bone)).clip(1e-4) - 1
+        directions = [stretch * (lengths > 0) * bone] + [
+            inputs["proposals"][..., index, :] - correction
+            for index in range(OBSERVATION, MIRRORED_CYCLES + 1)
         ]
-        estimate = self.embed_estimate(to_patches(torch.cat(features, dim=-1), self.patch))
-        return encoding.joints + estimate, self.embed_poses(encoding.poses).float(), directions
+        directions = [d / xp.sqrt(scale**2 + dot(d, d) / _MAX_DIRECTION**2) for d in directions]
+        features = [
+            *directions,
+            5 * bone,
+            velocity * (1.5 / xp.sqrt(0.05 + xp.sqrt(dot(velocity, velocity)))),
+            xp.asinh(correction / (2 * scale)),
+            0.7 * xp.asinh(world[..., 2:] / 0.05),
+            xp.log(scale / 0.02),
+        ]
+        estimate = self.embed_estimate(to_patches(xp.concatenate(features, -1), self.patch))
+        poses = backend.to_float32(self.embed_poses(encoding.poses))
+        axes = bone, limb, velocity, directions[2]
+        return encoding.joints + estimate, poses, xp.stack(directions, -2), *axes
 
-    def forward(self, noisy: Tensor, step: Tensor, condition: tuple[Tensor, ...]) -> Denoised:
-        joints, poses, directions = condition
-        signal_scale, noise_scale = self.schedule.scales(step, noisy)
+    def __call__(self, noisy: Array, step: Array, condition: tuple[Array, ...]) -> Denoised:
+        joints, poses, directions, *axes = condition
+        signal_scale, noise_scale = self.scales(step)
         code = self.step(step)
         state = self.embed(to_patches(2 * signal_scale * noisy, self.patch))
         joints = joints + state + code[:, None, None]
         joints, _ = self.round(joints, poses + self.step_to_poses(code)[:, None])
-        out = to_frames(_OUTPUT_GAIN * self.head(self.mix(joints)), self.patch).float()
-        offset = out[..., _OFFSET] + (out[..., _DECODER_MIXTURE, None] * directions).sum(-2)
+        joints = self.mix(joints)
+        out = self.head(joints)
+        offset = out[..., _OFFSET] + self.backend.combine(out[..., _DECODER_MIXTURE], directions)
         # For a residual that is distributed like the noise, the first term alone is optimal.
         return Denoised(
             signal_scale * noisy + noise_scale * offset,
-            _clamp_log(out[..., _LOG_SCALE]),
+            _clip_log(out[..., _LOG_SCALE]),
             _LOGIT_GAIN * out[..., _DECODER_CONTACT],
+            partial(self._deviate, joints, axes, noise_scale),
         )
+
+    def _deviate(self, joints: Array, axes: list[Array], noise_scale: Array, noise: Array) -> Array:
+        """Multiply `noise` by a square root of the predicted covariance, which is never formed."""
+        xp, dot, out = self.backend.xp, self.backend.dot, self.spread_head(joints)
+        mixed = out[..., _OFF_DIAGONAL_SPREAD]
+        total = noise + out[..., _DIAGONAL_SPREAD] * noise
+        total = total + mixed * xp.roll(noise, 1, -1) + xp.roll(mixed * noise, -1, -1)
+        for channel, axis in enumerate(axes, _DIRECTED_SPREAD.start):
+            along = dot(axis, noise) / (_MIN_AXIS**2 + dot(axis, axis))
+            total = total + out[..., channel, None] * along * axis
+        return noise_scale * xp.exp(_clip_log(out[..., _LOG_SPREAD, None])) * total
 
 
 class Prior(Encoder):
     """The whole network. The encoder runs once a window, the decoder once a diffusion step."""
 
-    def __init__(self, shape: PriorShape) -> None:
-        super().__init__(shape, FEATURES, PROPOSALS, contact=True)
-        self.decoder = Decoder(shape)
+    def __init__(self, backend: Backend, shape: PriorShape) -> None:
+        super().__init__(backend, shape, FEATURES, PROPOSALS, contact=True)
+        self.decoder = Decoder(Scope(backend) / "decoder", shape)
 
 
-def _clamp_log(values: Tensor) -> Tensor:
-    return values.clamp(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)
+class _Head(Linear):
+    """From joint tokens to `channels` values for each frame and joint. It starts at zero."""
+
+    def __init__(self, scope: Scope, shape: PriorShape, channels: int) -> None:
+        super().__init__(scope, shape.joint_width, shape.patch * channels, zero=True)
+        self.patch = shape.patch
+
+    def __call__(self, values: Array) -> Array:
+        out = _OUTPUT_GAIN * super().__call__(values)
+        return self.backend.to_float32(to_frames(out, self.patch))
 
 
-def _zero_linear(inputs: int, outputs: int) -> nn.Linear:
-    layer = nn.Linear(inputs, outputs)
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
-    return layer
+def _clip_log(values: Array) -> Array:
+    return values.clip(-_MAX_LOG_SCALE, _MAX_LOG_SCALE)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from mmdm import body
+from mmdm.nn.numpy_backend import NumpyBackend
+from mmdm.nn.torch_backend import TorchBackend
 from mmdm.prior.blocks import PriorShape
 from mmdm.prior.loading import FirstPrior, is_first_architecture, upgrade
 from mmdm.prior.network import KIND, RADIUS_PER_MEAN_ERROR, SIGMA_PER_MEAN_ERROR, Prior, rotate
@@ -18,6 +22,7 @@ from mmdm.training.loop import Batch, Task
 # All are chosen. The decoder's position loss has the weight 1.
 _ACCELERATION_WEIGHT, _SLIDING_WEIGHT = 0.6, 2.0
 _ENCODER_WEIGHT, _SCALE_WEIGHT, _RADIUS_WEIGHT, _CONTACT_WEIGHT = 0.4, 0.1, 0.3, 0.1
+_ENERGY_WEIGHT = 0.6
 _UNSEEN_EXTRA_WEIGHT = 3
 _TYPICAL_ERROR = 0.02  # metres; joints with a larger expected error get a smaller loss weight
 _POSITION_EPSILON, _DIFFERENCE_EPSILON = 0.002, 0.001  # metres, of the Charbonnier losses
@@ -35,22 +40,37 @@ def _weighted_mean(values: Tensor, weight: Tensor) -> Tensor:
     return (values * weight).sum() / weight.sum().clamp(min=1)
 
 
-def _motion_loss(residual: Tensor, scale: Tensor, weight: Tensor, batch: Batch) -> Tensor:
+def _normaliser(scale: Tensor) -> Tensor:
+    return (scale.clamp(min=_TYPICAL_ERROR) * _TYPICAL_ERROR).rsqrt()
+
+
+def _energy_score(residual: Tensor, drawn: Tensor) -> Tensor:
+    """An unbiased estimate for a Gaussian of zero mean, from one draw and its antithetic twin."""
+    near, far, between = (
+        _charbonnier(vectors, _POSITION_EPSILON)
+        for vectors in (residual - drawn, residual + drawn, 2**0.5 * drawn)
+    )
+    return (near + far - between) / 2
+
+
+def _motion_loss(
+    backend: TorchBackend, residual: Tensor, scale: Tensor, weight: Tensor, batch: Batch
+) -> Tensor:
     """The errors of position, of acceleration, and of the velocity of planted feet."""
-    normaliser = (scale.clamp(min=_TYPICAL_ERROR) * _TYPICAL_ERROR).rsqrt()
+    normaliser = _normaliser(scale)
     position = _weighted_mean(normaliser * _charbonnier(residual, _POSITION_EPSILON), weight)
     acceleration = _weighted_mean(
         normaliser[:, 2:] * _charbonnier(residual.diff(2, dim=1), _DIFFERENCE_EPSILON),
         batch["weight"][:, 2:],
     )
-    velocity = rotate(residual[:, :, _FEET], batch["heading"]).diff(dim=1)
+    velocity = rotate(backend, residual[:, :, _FEET], batch["heading"]).diff(dim=1)
     planted = (normaliser * weight * batch["contact"])[:, 1:, _FEET]
     sliding = (planted * _charbonnier(velocity, _DIFFERENCE_EPSILON)).sum()
     sliding = sliding / weight.sum().clamp(min=1)
     return position + _ACCELERATION_WEIGHT * acceleration + _SLIDING_WEIGHT * sliding
 
 
-class PriorTask(Prior, Task):
+class PriorTask(Task):
     """The prior with its losses.
 
     A batch holds the fields of `features.Inputs` and, for each frame and joint, `target` (the true
@@ -60,33 +80,45 @@ class PriorTask(Prior, Task):
 
     kind = KIND
 
+    def __init__(
+        self, shape: PriorShape, source: Mapping[str, np.ndarray] | np.random.Generator
+    ) -> None:
+        """`source` holds the weights to start from, or draws new ones."""
+        super().__init__()
+        self.shape, self.backend = shape, TorchBackend(source, self)
+        self.network = Prior(self.backend, shape)
+
     def describe(self) -> dict[str, Any]:
         return asdict(self.shape)
 
     def migrate(self, model: dict[str, Any], weights: dict[str, Tensor]) -> bool:
         if not is_first_architecture(model) or "joint_codes" not in weights:
             return False
-        first = FirstPrior(PriorShape(**model))
-        first.load_state_dict(weights)
-        network = upgrade(first)
+        stored = NumpyBackend({name: values.numpy() for name, values in weights.items()})
+        network = upgrade(FirstPrior(stored, PriorShape(**model)), np.random.default_rng(0))
         if network.shape != self.shape:
             return False
-        self.load_state_dict(network.state_dict())
+        self.load_state_dict({k: torch.from_numpy(v) for k, v in network.backend.weights.items()})
         return True
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        encoding, unseen = self.encode(batch), batch["unseen"]
+        encoding, decoder, unseen = (
+            self.network.encode(batch),
+            self.network.decoder,
+            batch["unseen"],
+        )
         weight = batch["weight"] * (1 + _UNSEEN_EXTRA_WEIGHT * unseen)
         residual, scale = batch["target"] - encoding.correction, encoding.scale.detach()
         error = _charbonnier(residual.detach(), _POSITION_EPSILON)
 
         step, top = self._draw_steps(len(residual), residual.device)
         sigma = SIGMA_PER_MEAN_ERROR * scale[..., None]
-        noise, filler = (self.decoder.colour(torch.randn_like(residual)) for _ in range(2))
+        noise, filler = (decoder.colour(torch.randn_like(residual)) for _ in range(2))
         signal = (residual.detach() / sigma).clamp(-_MAX_RESIDUAL, _MAX_RESIDUAL)
         signal = torch.where(weight[..., None] > 0, signal, filler)
-        noisy = self.decoder.schedule.add_noise(signal, noise, step)
-        denoised = self.decoder(noisy, step, self.decoder.prepare(encoding, batch))
+        signal_scale, noise_scale = decoder.scales(step)
+        noisy = signal_scale * signal + noise_scale * noise
+        denoised = decoder(noisy, step, decoder.prepare(encoding, batch))
         remainder = residual.detach() - sigma * denoised.signal
         final_error = _charbonnier(remainder.detach(), _POSITION_EPSILON)
 
@@ -97,9 +129,12 @@ class PriorTask(Prior, Task):
             for logits in (encoding.contact, denoised.contact)
         )
         assert isinstance(contact, Tensor)
+        drawn = sigma * denoised.deviate(torch.randn_like(residual))
+        energy = _energy_score(remainder.detach(), drawn)
         terms = {
-            "encoder": _motion_loss(residual, scale, weight, batch),
-            "decoder": _motion_loss(remainder, scale, weight, batch),
+            "encoder": _motion_loss(self.backend, residual, scale, weight, batch),
+            "decoder": _motion_loss(self.backend, remainder, scale, weight, batch),
+            "energy": _weighted_mean(_normaliser(scale) * energy, weight),
             # The negative log likelihood of an exponential distribution: least at the mean error.
             "scale": _weighted_mean(error / encoding.scale + encoding.scale.log(), weight),
             "radius": _weighted_mean(pinball, weight[top]),
@@ -108,6 +143,7 @@ class PriorTask(Prior, Task):
         loss = (
             terms["decoder"]
             + _ENCODER_WEIGHT * terms["encoder"]
+            + _ENERGY_WEIGHT * terms["energy"]
             + _SCALE_WEIGHT * terms["scale"]
             + _RADIUS_WEIGHT * terms["radius"]
             + _CONTACT_WEIGHT * terms["contact"]
@@ -117,6 +153,7 @@ class PriorTask(Prior, Task):
         for name, errors, where in (
             ("encoder_unseen_ratio", error, unseen),
             ("unseen_ratio", final_error, unseen),
+            ("unseen_energy_ratio", energy.detach(), unseen),
             ("measured_ratio", final_error, 1 - unseen),
         ):
             share = (batch["weight"] * where)[top]

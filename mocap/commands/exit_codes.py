@@ -49,7 +49,7 @@ def run_with_exit_codes(app: Callable[[], object]) -> None:
         raise SystemExit(1) from None
 
 
-def raise_interrupt(number: int, frame: FrameType | None) -> NoReturn:
+def _raise_interrupt(number: int, frame: FrameType | None) -> NoReturn:
     """Handle a signal as Ctrl-C: record it, and raise KeyboardInterrupt."""
     _received_signals.append(number)
     raise KeyboardInterrupt
@@ -70,7 +70,7 @@ def _exit_on_interrupt() -> Iterator[None]:
 
     sys.unraisablehook = on_unraisable
     if install_handler:
-        signal.signal(signal.SIGINT, raise_interrupt)
+        signal.signal(signal.SIGINT, _raise_interrupt)
     try:
         yield
     finally:

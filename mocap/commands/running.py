@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from mocap.commands import console
-from mocap.commands.preload import can_preload, run_while_model_loads
 from mocap.commands.report import show_verdict
 from mocap.data import Progress
 from mocap.errors import MocapError
@@ -16,9 +15,8 @@ from mocap.io.stagefile.hdf5 import opened
 from mocap.io.stagefile.workspace import find_stage_file
 from mocap.pipeline import inputs
 from mocap.pipeline.config import make_request
-from mocap.pipeline.history import HISTORY_FILE
 from mocap.pipeline.runner import Listener, start_run
-from mocap.pipeline.settings import Request, resolve
+from mocap.pipeline.settings import Request
 from mocap.pipeline.summary import format_summary, summarise
 
 _LOCATORS: dict[str, Callable[[Path], inputs.Input]] = {
@@ -103,13 +101,6 @@ def run_command(
     request = make_request(command, config, options)
     source = None if path is None else _LOCATORS[command](path)
     listener = ConsoleListener(source, repeat_warnings=command == "run")
-    if (
-        command == "run"
-        and source
-        and not force
-        and _run_first_stages_early(out, request, source, listener)
-    ):
-        listener = ConsoleListener()
     with start_run(out, request, source, force=force, listener=listener) as run:
         last = run.execute()
         if command == "run":
@@ -150,25 +141,6 @@ def _report(out: Path, listener: ConsoleListener) -> Path:
         page, verdict = report_take(out)
     show_verdict(verdict)
     return page
-
-
-def _run_first_stages_early(
-    out: Path, request: Request, source: inputs.Input, listener: ConsoleListener
-) -> bool:
-    """Run the stages up to masking while the model loads, if that saves time. True if it did."""
-
-    def first_stages() -> None:
-        with start_run(out, request, source, listener=listener) as run:
-            run.execute_until("masked")
-
-    model = resolve([request]).refine
-    is_new = not (out / HISTORY_FILE).exists()
-    if not (
-        is_new and source.kind == inputs.KEYPOINTS and model.method == "mmdm" and can_preload()
-    ):
-        return False
-    run_while_model_loads(first_stages, model)
-    return True
 
 
 @contextmanager

@@ -35,8 +35,8 @@ METHOD_VERSIONS = {
     "matches": 2,
     "triangulated": 2,
     "masked": 1,
-    "completed": 2,
-    "refined": 2,
+    "completed": 3,
+    "refined": 3,
 }
 RESUME_FOLDER = ".detection"
 _DIGEST_CACHE = ".input-digest.json"

@@ -104,10 +104,6 @@ class Run:
         self.history.save(self.graph.out)
         return stage_file(self.graph.out, self.last)
 
-    def execute_until(self, stage: str) -> None:
-        """Do the work of `execute` only as far as `stage`."""
-        self._update(stage)
-
     def update_report(self) -> Path:
         """Write the report if it is missing or older than the last stage, and return its path."""
         page, last = self.graph.out / "report.html", stage_file(self.graph.out, self.last)

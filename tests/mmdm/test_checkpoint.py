@@ -38,6 +38,11 @@ def test_half_is_smaller_and_comes_back_as_float32(path, layer):
     assert torch.equal(tensors["bias"], layer.bias)
 
 
+def save_in_bfloat16(path):
+    header = '{"format_version": 1, "kind": "prior", "settings": {}}'
+    save_file({"a": torch.ones(1).bfloat16()}, path, {checkpoint.HEADER_KEY: header})
+
+
 @pytest.mark.parametrize(
     ("corrupt", "message"),
     [
@@ -47,6 +52,7 @@ def test_half_is_smaller_and_comes_back_as_float32(path, layer):
         (lambda path: path.write_bytes(path.read_bytes()[:-4] + b"\xff" * 4), "not finite"),
         (lambda path: torch.save({"a": torch.ones(1)}, path), "pickled"),
         (lambda path: save_file({"a": torch.ones(1)}, path), "not the weights of an MMDM"),
+        (save_in_bfloat16, "not a checkpoint"),
         (lambda path: save_checkpoint(path, "inbetween", {}, {}), "kind 'inbetween'"),
     ],
 )

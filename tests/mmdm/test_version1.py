@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
-import torch
 
 from mmdm.checkpoint import read_checkpoint, save_checkpoint
 from mmdm.prior.features import FEATURES, PROPOSALS
@@ -15,16 +15,16 @@ PRIOR = Path(__file__).parent / "version1" / "prior.safetensors"
 
 def answers(network):
     def ramp(*shape):
-        return torch.arange(torch.Size(shape).numel()).sin().view(1, *shape)
+        return np.sin(np.arange(np.prod(shape), dtype="f4")).reshape(1, *shape)
 
     inputs = {
         "features": ramp(16, 19, 39),
         "proposals": ramp(16, 19, 5, 3),
-        "base_error": ramp(16, 19).abs(),
+        "base_error": abs(ramp(16, 19)),
     }
     encoding = network.encode(inputs)
     condition = network.decoder.prepare(encoding, inputs)
-    clean = network.decoder(ramp(16, 19, 3), torch.tensor([20]), condition).signal
+    clean = network.decoder(ramp(16, 19, 3), np.array([20]), condition).signal
     return [*encoding.correction[0, 5, 7].tolist(), *clean[0, 9, 2].tolist()]
 
 
@@ -36,16 +36,17 @@ def test_a_stored_prior_gives_the_answers_that_it_gave_then(small_scene):
 
 
 def test_an_upgraded_prior_encodes_as_the_stored_one():
-    torch.manual_seed(0)
+    rng = np.random.default_rng(0)
     first = restore(read_checkpoint(PRIOR, "prior"))
     inputs = {
-        "features": torch.randn(1, 16, 19, FEATURES),
-        "proposals": torch.randn(1, 16, 19, PROPOSALS, 3),
-        "base_error": torch.rand(1, 16, 19),
+        "features": rng.standard_normal((1, 16, 19, FEATURES), "f4"),
+        "proposals": rng.standard_normal((1, 16, 19, PROPOSALS, 3), "f4"),
+        "base_error": rng.random((1, 16, 19), "f4"),
     }
-    before, after = first.encode(inputs), upgrade(first).encode(inputs)
-    assert before.correction.abs().max() > 0.01
-    torch.testing.assert_close(after[:2], before[:2], atol=1e-4, rtol=1e-4)
+    before, after = first.encode(inputs), upgrade(first, rng).encode(inputs)
+    assert abs(before.correction).max() > 0.01
+    np.testing.assert_allclose(after.correction, before.correction, atol=1e-4, rtol=1e-4)
+    np.testing.assert_allclose(after.scale, before.scale, atol=1e-4, rtol=1e-4)
 
 
 def test_training_goes_on_from_a_stored_prior_and_from_its_state(command, small_scene, tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from mmdm.checkpoint import read_checkpoint
@@ -26,13 +27,13 @@ _VALIDATION_BATCHES = 4
 
 
 def _build_prior_task(preset: Preset, ckpt: Path | None) -> PriorTask:
+    rng = np.random.default_rng(preset.train.seed)
     if not ckpt:
-        return PriorTask(override_settings(PriorShape(), preset.model, f"model in {preset.path}"))
+        shape = override_settings(PriorShape(), preset.model, f"model in {preset.path}")
+        return PriorTask(shape, rng)
     network = restore(read_checkpoint(ckpt, KIND))
-    network = upgrade(network) if isinstance(network, FirstPrior) else network
-    task = PriorTask(network.shape)
-    task.load_state_dict(network.state_dict())
-    return task
+    network = upgrade(network, rng) if isinstance(network, FirstPrior) else network
+    return PriorTask(network.shape, network.backend.weights)
 
 
 def _build_job(paths: list[Path], preset: Preset, ckpt: Path | None) -> Job:

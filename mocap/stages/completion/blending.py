@@ -5,8 +5,9 @@ Windows are read, estimated and blended as a stream, so memory does not grow wit
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
@@ -17,14 +18,17 @@ from mmdm.evidence import MEASURED, UNOBSERVED, Estimate, Evidence
 from mmdm.prior.context import Context
 from mocap.parallel import parallel_map
 from mocap.rows import Rows, blocks
+from mocap.stages.completion.classical import ClassicalMethod
 from mocap.stages.completion.methods import Method
 from mocap.stages.completion.windowing import TrackReader, Window
 
 # These are chosen. Larger values give steadier results, and cost time or memory.
-_BATCH = 4  # windows in one call of the method
+_BATCH = 8  # the most windows in one call of the method
 _OVERLAP = 2  # windows that cover each frame
 _LENGTH_WINDOWS = 8  # windows in which the person's lengths are measured
 _MIN_LENGTH_FRAMES = 5  # a length that is measured in fewer frames stays unconstrained
+# Metres. With less noise, the Kalman smoother measures lengths as well as the prior on CMU `val`.
+_MAX_KALMAN_NOISE = 0.025
 
 # The smoother of attached points. Chosen: more process noise follows a point more closely, and
 # removes less of its noise.
@@ -42,8 +46,6 @@ _ANCHORS = np.concatenate(
 
 # The channels of the overlap-add sums [rows, J, _CHANNELS].
 _POSITION, _VARIANCE, _WEIGHT, _CHANNELS = slice(0, 3), 3, 4, 5
-# The windows of a batch by their numbers, and the inputs of those that need an estimate.
-_Batch = tuple[dict[int, Window], dict[int, Evidence], list[Context]]
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class BlendedRows:
         return cls(segment, rows, mean[..., _POSITION], np.sqrt(mean[..., _VARIANCE]))
 
 
-def measure_lengths(reader: TrackReader, method: Method, threads: int) -> np.ndarray:
+def measure_lengths(reader: TrackReader, method: Method) -> np.ndarray:
     """[L] the median lengths of body.LINKS in some denoised windows, at the reference size."""
     candidates = [
         (segment, start)
@@ -73,15 +75,10 @@ def measure_lengths(reader: TrackReader, method: Method, threads: int) -> np.nda
     chosen = subsample(np.arange(len(candidates)), _LENGTH_WINDOWS)
     located = [(candidates[i][0], reader.window(*candidates[i], method.window)) for i in chosen]
     windows = [reader.evidence(window) for _, window in located]
+    method = method if reader.noise > _MAX_KALMAN_NOISE else ClassicalMethod()
     contexts = [reader.context(*one) for one in located if method.uses_context]
     unconstrained = np.full(len(body.LINKS), np.nan)
-
-    def estimate(batch: slice) -> list[Estimate]:
-        numbers = range(len(windows))[batch]
-        return method(windows[batch], numbers, reader.rate, unconstrained, contexts[batch])
-
-    batches = parallel_map(estimate, blocks(len(windows), _BATCH), threads)
-    estimates = [one for _, results in batches for one in results]
+    estimates = method(windows, range(len(windows)), reader.rate, unconstrained, contexts)
     measured = np.concatenate([evidence.kind == MEASURED for evidence in windows])
     measured = measured[:, body.LINKS[:, 0]] & measured[:, body.LINKS[:, 1]]
     lengths = body.link_lengths(np.concatenate([estimate.positions for estimate in estimates]))
@@ -121,6 +118,35 @@ class AttachedPoints:
         return anchors + typical + paths[window.offsets]
 
 
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """Consecutive windows by their numbers, and the inputs of those that need an estimate."""
+
+    blender: WindowBlender
+    segment: slice
+    windows: dict[int, Window]
+    evidence: dict[int, Evidence]
+    contexts: list[Context]
+
+    def estimate(self) -> dict[int, Estimate]:
+        blender, numbers = self.blender, [*self.evidence]
+        inputs = [*self.evidence.values()], numbers, blender.reader.rate, blender.lengths
+        return dict(zip(numbers, blender.method(*inputs, self.contexts), strict=True))
+
+
+_Results = Iterable[tuple[_Batch, dict[int, Estimate]]]
+
+
+def blend_tracks(
+    blenders: Iterable[WindowBlender], threads: int
+) -> Iterator[tuple[TrackReader, Iterator[BlendedRows]]]:
+    """Yield each track with its rows. The threads run on from one track into the next."""
+    batches = (batch for blender in blenders for batch in blender.read_batches())
+    results = parallel_map(_Batch.estimate, batches, threads)
+    for blender, own in groupby(results, lambda result: result[0].blender):
+        yield blender.reader, blender.blend(own)
+
+
 class WindowBlender:
     """Runs a method over one track. Where the windows lie depends on the frame numbers alone.
 
@@ -133,17 +159,30 @@ class WindowBlender:
         method: Method,
         lengths: np.ndarray,
         needed: Rows | None,
-        threads: int,
     ) -> None:
         self.reader, self.method, self.lengths, self.needed = reader, method, lengths, needed
-        self.attached, self.threads = AttachedPoints(reader), threads
+        self.attached = AttachedPoints(reader)
         self.joint_count = reader.sample.shape[1]
 
-    def blend(self) -> Iterator[BlendedRows]:
+    def read_batches(self) -> Iterator[_Batch]:
+        reader, frames = self.reader, self.method.window
+        for segment in reader.segments():
+            starts = reader.window_starts(segment, frames, max(frames // _OVERLAP, 1))
+            if len(starts) == 1:  # the prior mirrors every other window, and needs both
+                starts = starts.repeat(2)
+            for batch in blocks(len(starts), _BATCH):
+                numbers = range(len(starts))[batch]
+                windows = {n: reader.window(segment, starts[n], frames) for n in numbers}
+                needed = {n: reader.evidence(w) for n, w in windows.items() if self._is_needed(w)}
+                wanted = needed if self.method.uses_context else ()
+                contexts = [reader.context(segment, windows[n]) for n in wanted]
+                yield _Batch(self, segment, windows, needed, contexts)
+
+    def blend(self, results: _Results) -> Iterator[BlendedRows]:
         """Yield the track's rows in order, each as soon as no later window covers it."""
-        for segment in self.reader.segments():
+        for segment, own in groupby(results, lambda result: result[0].segment):
             done, sums = segment.start, np.zeros((0, self.joint_count, _CHANNELS))
-            for window, terms in self._estimate_windows(segment):
+            for window, terms in self._window_terms(own):
                 if ready := window.rows.start - done:
                     yield BlendedRows.from_sums(segment, done, sums[:ready])
                     done, sums = done + ready, sums[ready:]
@@ -151,32 +190,12 @@ class WindowBlender:
                 sums = terms
             yield BlendedRows.from_sums(segment, done, sums)
 
-    def _estimate_windows(self, segment: slice) -> Iterator[tuple[Window, np.ndarray]]:
-        """Yield each window of the segment with its terms of the sums."""
-        reader, frames = self.reader, self.method.window
-        starts = reader.window_starts(segment, frames, max(frames // _OVERLAP, 1))
-        if len(starts) == 1:  # the prior mirrors every other window, and needs both
-            starts = starts.repeat(2)
-
-        def read(batch: slice) -> _Batch:
-            numbers = range(len(starts))[batch]
-            windows = {n: reader.window(segment, starts[n], frames) for n in numbers}
-            needed = {n: reader.evidence(w) for n, w in windows.items() if self._is_needed(w)}
-            wanted = needed if self.method.uses_context else ()
-            return windows, needed, [reader.context(segment, windows[n]) for n in wanted]
-
-        def estimate(batch: _Batch) -> list[Estimate]:
-            _, evidence, contexts = batch
-            return self.method(
-                [*evidence.values()], [*evidence], reader.rate, self.lengths, contexts
-            )
-
-        batches = map(read, blocks(len(starts), _BATCH))
-        for (windows, evidence, _), results in parallel_map(estimate, batches, self.threads):
-            estimates = dict(zip(evidence, results, strict=True))
-            for n, window in windows.items():
+    def _window_terms(self, results: _Results) -> Iterator[tuple[Window, np.ndarray]]:
+        """Yield each window with its terms of the sums."""
+        for batch, estimates in results:
+            for n, window in batch.windows.items():
                 if n in estimates:
-                    yield window, self._weighted_terms(window, evidence[n], estimates[n])
+                    yield window, self._weighted_terms(window, batch.evidence[n], estimates[n])
                 else:
                     yield window, np.zeros((len(window.offsets), self.joint_count, _CHANNELS))
 

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from mmdm.checkpoint import Checkpoint, read_checkpoint
 from mmdm.evidence import Estimate, Evidence
 from mmdm.prior.context import Context
+from mmdm.prior.inference import PriorMethod
+from mmdm.prior.loading import FirstPrior, restore
+from mmdm.prior.network import KIND, Prior
 from mmdm.shipped import checkpoint_path
+from mocap.parallel import usable_cores
 from mocap.stages.completion.classical import ClassicalMethod
 from mocap.stages.completion.settings import CompleteSettings, RefineSettings
 
@@ -29,7 +38,7 @@ class Method(Protocol):
     def window(self) -> int: ...
     @property
     def length_estimator(self) -> Method | None:
-        """The method that measures the person's lengths; None if this one does not use them."""
+        """The method that measures lengths in noisy motion; None if this one uses no lengths."""
 
     @property
     def uses_context(self) -> bool:
@@ -51,10 +60,16 @@ def open_method(settings: RefineSettings) -> Iterator[tuple[Method, int]]:
     if settings.method != "mmdm":
         yield load_method(settings), 1
         return
-    from mmdm.devices import one_thread
+    method = load_method(settings)
+    with ExitStack() as stack:
+        # The models' operations are too small to share between threads, so windows run in parallel.
+        limits = stack.enter_context(threadpool_limits(1, "blas"))
+        threads = limits.get_original_num_threads().get("blas") or usable_cores()
+        if "torch" in sys.modules:
+            from mmdm.devices import one_thread
 
-    with one_thread() as threads:
-        yield load_method(settings), min(threads, _MAX_THREADS)
+            stack.enter_context(one_thread())
+        yield method, min(threads, _MAX_THREADS)
 
 
 def load_method(settings: RefineSettings) -> Method:
@@ -64,19 +79,36 @@ def load_method(settings: RefineSettings) -> Method:
         filtering = settings.method == "butterworth" and not completing
         return ClassicalMethod(cutoff=settings.cutoff if filtering else None)
 
-    from mmdm.checkpoint import read_checkpoint
-    from mmdm.devices import pick_device
-    from mmdm.prior.inference import PriorMethod, to_device
-    from mmdm.prior.loading import restore
-    from mmdm.prior.network import KIND
-
-    checkpoint = read_checkpoint(checkpoint_path(settings.ckpt), (KIND, "paper"))
-    device = pick_device(settings.device)
+    path = checkpoint_path(settings.ckpt)
+    checkpoint = _read_shipped(path) if path == checkpoint_path(None) else _read(path)
     if checkpoint.kind != KIND:
+        from mmdm.devices import pick_device
         from mocap.stages.completion.paper import PaperMethod
 
-        return PaperMethod(checkpoint, device, settings)
-    network = to_device(restore(checkpoint), device)
+        return PaperMethod(checkpoint, pick_device(settings.device), settings)
+    network = _load_prior(checkpoint, settings.device)
     if isinstance(settings, CompleteSettings):
         return PriorMethod(network, settings.samples, settings.steps or _PRIOR_STEPS, settings.seed)
     return PriorMethod(network, steps=settings.steps or _PRIOR_STEPS)
+
+
+def _read(path: Path) -> Checkpoint:
+    return read_checkpoint(path, (KIND, "paper"))
+
+
+_read_shipped = cache(_read)  # a user's file may change between two calls
+
+
+def _load_prior(checkpoint: Checkpoint, device: str) -> Prior | FirstPrior:
+    """Load it in NumPy, unless a GPU is named: looking for one takes longer than most takes."""
+    if device in ("auto", "cpu"):
+        return restore(checkpoint)
+    import torch
+
+    from mmdm.devices import pick_device
+    from mmdm.nn.torch_backend import TorchBackend
+
+    parameters = torch.nn.Module()
+    network = restore(checkpoint, TorchBackend(checkpoint.arrays, parameters))
+    parameters.requires_grad_(False).to(pick_device(device))
+    return network

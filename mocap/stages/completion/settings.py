@@ -65,7 +65,8 @@ class RefineSettings(_ModelSettings):
             gaps with that smoother and then applies a zero-lag low-pass filter.
         ckpt: The path of a checkpoint, or "paper" for the shipped weights of the paper's model.
             None for the default prior.
-        device: A PyTorch device such as "cpu". "auto" takes a CUDA GPU if there is one.
+        device: A PyTorch device such as "cuda". With "auto" the default prior runs on the CPU, and
+            the paper's model takes a CUDA GPU if there is one.
         seed: Seeds the diffusion noise. The shipped model draws none in `refine`.
         rays: Whether to use the ray of a joint that only one camera sees.
         bones: Whether the model holds the bones to the person's own lengths.

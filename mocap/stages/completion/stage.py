@@ -13,7 +13,12 @@ from mocap.data import Motion, Progress, Source, collect
 from mocap.errors import MocapError
 from mocap.kinematics.finger_lengths import constrain_fingers
 from mocap.skeleton import LIMB_JOINTS
-from mocap.stages.completion.blending import BlendedRows, WindowBlender, measure_lengths
+from mocap.stages.completion.blending import (
+    BlendedRows,
+    WindowBlender,
+    blend_tracks,
+    measure_lengths,
+)
 from mocap.stages.completion.masking import mask
 from mocap.stages.completion.methods import Method, open_method
 from mocap.stages.completion.settings import CompleteSettings, RefineSettings
@@ -167,26 +172,30 @@ def _estimate_tracks(
             return np.full(len(body.LINKS), np.nan)
         stored = motion.stats.get(_LENGTHS, {}).get(name, {})
         if isinstance(settings, CompleteSettings) or stored.get("size") != reader.size:
-            lengths = measure_lengths(reader, estimator, threads).tolist()
+            lengths = measure_lengths(reader, estimator).tolist()
             stored = {"size": reader.size, "links": [x if x > 0 else None for x in lengths]}
         measured[name] = stored
         return np.array(stored["links"], float)
 
-    def parts(reader: TrackReader, lengths: np.ndarray) -> Iterator[Arrays]:
-        nonlocal done
+    def make_blender(name: str) -> WindowBlender:
+        reader = TrackReader(motion, motion.people[name], settings.rays)
         needed = reader.track.mask if isinstance(settings, CompleteSettings) else None
-        for blended in WindowBlender(reader, method, lengths, needed, threads).blend():
+        return WindowBlender(reader, method, lengths_of(name, reader), needed)
+
+    def parts(reader: TrackReader, rows: Iterator[BlendedRows]) -> Iterator[Arrays]:
+        nonlocal done
+        for blended in rows:
             yield finish(reader, blended)
             done += len(blended.positions)
             if progress:
                 progress(done, total)
 
     people = dict(motion.people)
-    for name, track in people.items():
-        if len(track.frames):
-            reader = TrackReader(motion, track, settings.rays)
-            arrays = collect(parts(reader, lengths_of(name, reader)))
-            people[name] = replace(track, measured=reader.measurements, **arrays)
+    names = [name for name, track in people.items() if len(track.frames)]
+    tracks = blend_tracks(map(make_blender, names), threads)
+    for name, (reader, rows) in zip(names, tracks, strict=True):
+        arrays = collect(parts(reader, rows))
+        people[name] = replace(reader.track, measured=reader.measurements, **arrays)
     stats = {**motion.stats, _LENGTHS: measured} if measured else motion.stats
     return replace(motion, people=people, stats=stats)
 

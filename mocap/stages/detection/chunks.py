@@ -15,12 +15,12 @@ from mocap.data import Progress, View, collect
 from mocap.errors import MocapError
 from mocap.io.frame_range import frames_within
 from mocap.io.video.reading import Footage, Frame, Stamp, read_frames
+from mocap.parallel import usable_cores
 from mocap.rows import Rows
 from mocap.stages.detection.bridging import bridge
 from mocap.stages.detection.interface import Detector
 from mocap.stages.detection.journal import Journal, Record
 from mocap.stages.detection.keyframes import KeyFrames
-from mocap.stages.detection.runtime import usable_cores
 
 Job = Generator[int, None, None]  # yields the number of frames done, wherever it may be stopped
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import io
-import os
 import sys
 import threading
 import zlib
@@ -20,14 +19,10 @@ import numpy as np
 from mocap.errors import MocapError
 from mocap.io.downloads import cache_folder
 from mocap.io.filesystem import atomic_path, file_digest
+from mocap.parallel import usable_cores
 
 _CONVERTER = "openvino.tools.ovc"
 _FIRST_USE_LOCK = threading.Lock()
-
-
-def usable_cores() -> int:
-    """The number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def import_openvino() -> ModuleType:

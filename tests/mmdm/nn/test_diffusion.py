@@ -28,7 +28,7 @@ def test_forward_diffusion_matches_diffusers(pair, values):
     ours, arguments = pair
     theirs = pytest.importorskip("diffusers").DDPMScheduler(**arguments)
     step = torch.tensor([0, 9, 30, 49])
-    torch.testing.assert_close(ours.alpha_bar.float(), theirs.alphas_cumprod)
+    torch.testing.assert_close(torch.from_numpy(ours.alpha_bar).float(), theirs.alphas_cumprod)
     torch.testing.assert_close(ours.add_noise(*values, step), theirs.add_noise(*values, step))
 
 

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-import torch
 
 from mmdm import body
 from mmdm.checkpoint import read_checkpoint
 from mmdm.classical.baseline import estimate, rotate_by_heading
 from mmdm.evidence import MEASURED, RAY, Evidence, estimate_jitter
+from mmdm.nn.backend import Scope
+from mmdm.nn.numpy_backend import NumpyBackend
 from mmdm.prior.blocks import PriorShape, TrajectoryBlock
 from mmdm.prior.context import Context
 from mmdm.prior.features import FEATURES, LOCAL_FEATURES, prepare_inputs
@@ -128,8 +129,8 @@ def test_an_uncertain_head_and_trunk_return_to_their_shape():
 
 
 def test_an_untrained_network_gives_the_classical_estimate():
-    torch.manual_seed(0)
-    network = Prior(PriorShape(window=32, pose_width=32, rounds=1, temporal_depth=1)).eval()
+    shape = PriorShape(window=32, pose_width=32, rounds=1, temporal_depth=1)
+    network = Prior(NumpyBackend(np.random.default_rng(0)), shape)
     evidence = evidence_of(walking_poses())
     for found in PriorMethod(network)(
         [evidence] * 2, [0, 1], 30.0, np.full(len(body.LINKS), np.nan), [own_context(evidence)] * 2
@@ -144,10 +145,10 @@ def test_the_shipped_weights_are_small_and_say_how_they_were_trained():
 
 
 def test_a_trajectory_block_reads_only_the_joints_own_neighbouring_tokens():
-    torch.manual_seed(0)
-    block, tokens = TrajectoryBlock(8), torch.randn(1, 7, 3, 8)
-    torch.nn.init.normal_(block.out.weight)
-    other = tokens.clone()
-    other[0, 3, 1] = torch.randn(8)
+    rng = np.random.default_rng(0)
+    block, tokens = TrajectoryBlock(Scope(NumpyBackend(rng)), 8), rng.random((1, 7, 3, 8), "f4")
+    block.out.weight[:] = rng.normal(size=(8, 8))
+    other = tokens.copy()
+    other[0, 3, 1] = rng.random(8)
     changed = (block(other) != block(tokens)).any(-1)[0]
-    assert changed.nonzero().tolist() == [[2, 1], [3, 1], [4, 1]]
+    assert np.argwhere(changed).tolist() == [[2, 1], [3, 1], [4, 1]]

@@ -12,12 +12,11 @@ import numpy as np
 from mocap.data import Detections, Motion, Progress, View
 from mocap.errors import MocapError
 from mocap.io.video.reading import read_frames
-from mocap.parallel import parallel_map
+from mocap.parallel import parallel_map, usable_cores
 from mocap.rows import RowWriter
 from mocap.skeleton import FINGER_JOINTS, has_fingers
 from mocap.stages.detection.hands.landmarks import HandNetwork
 from mocap.stages.detection.hands.search import HandSearch
-from mocap.stages.detection.runtime import usable_cores
 
 _STEP_FRAMES = 32  # chosen: of each camera in turn; the progress bar moves after them
 

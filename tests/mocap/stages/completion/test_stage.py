@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from mmdm.checkpoint import save_checkpoint
 from mmdm.errors import ModelError
+from mmdm.nn.numpy_backend import NumpyBackend
 from mmdm.paper.model import build_task
 from mmdm.prior.blocks import PriorShape
 from mmdm.prior.network import Prior
@@ -185,9 +186,9 @@ def test_a_limp_stays_a_limp(motion_of, pose_body):
 
 
 def test_the_shipped_weights_fill_a_gap_better_than_an_untrained_network(walk, motion_of, tmp_path):
-    torch.manual_seed(0)
     shape = PriorShape()
-    save_checkpoint(tmp_path / "untrained", "prior", asdict(shape), Prior(shape).state_dict())
+    weights = Prior(NumpyBackend(np.random.default_rng(0)), shape).backend.weights
+    save_checkpoint(tmp_path / "untrained", "prior", asdict(shape), weights)
     truth = walk(6)
     positions = corrupt(truth, noise=0.04, gap=(2, 3))
     shipped, untrained = (
