@@ -19,6 +19,7 @@ from mocap.commands import (
     view,
 )
 from mocap.commands.exit_codes import run_with_exit_codes
+from mocap.commands.memory import tune_memory
 
 app = typer.Typer(
     help="Markerless multi-person motion capture from ordinary cameras.",
@@ -53,4 +54,5 @@ app.command()(train.train)
 
 
 def main() -> None:
+    tune_memory()
     run_with_exit_codes(app)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
+
+from mmdm.compiling import compiled
 
 _BAND = 6  # two frames of three coordinates
 # Chosen: the seconds in which an unobserved point returns to zero. A shorter time bounds the error
@@ -37,7 +38,7 @@ def smooth(
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _prior_bands(frames: int, costs: np.ndarray) -> np.ndarray:
     """[T, 3] the lower bands of the prior: `costs` of position, first and second differences."""
     position, velocity, acceleration = costs[0], costs[1], costs[2]
@@ -58,7 +59,7 @@ def _prior_bands(frames: int, costs: np.ndarray) -> np.ndarray:
     return bands
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _solve(
     targets: np.ndarray, precision: np.ndarray, costs: np.ndarray, prior_weight: np.ndarray
 ) -> np.ndarray:

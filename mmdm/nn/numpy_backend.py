@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
+from mmdm.compiling import FAST_MATH, compiled
 from mmdm.nn.backend import LAYER_NORM_EPSILON, Backend
 
-_FAST_MATH = {"contract", "arcp", "nsz", "reassoc"}
 # Abramowitz and Stegun, 7.1.28: 1 - erf(x) is this polynomial to the power -16, within 3e-7.
 _ERF = (0.0000430638, 0.0002765672, 0.0001520143, 0.0092705272, 0.0422820123, 0.0705230784, 1.0)
 _MAX_ERF_ARGUMENT = 5.0  # beyond this the polynomial's power would overflow, and erf is 1
@@ -76,14 +75,14 @@ def _rows(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, np.float32).reshape(-1, values.shape[-1])
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_bias(rows: np.ndarray, bias: np.ndarray) -> None:
     for i in range(len(rows)):
         for k in range(len(bias)):
             rows[i, k] += bias[k]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+@compiled(fastmath=FAST_MATH)
 def _layer_norm(rows: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
     out, width = np.empty_like(rows), rows.shape[1]
     for i in range(len(rows)):
@@ -99,7 +98,7 @@ def _layer_norm(rows: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> np.nd
     return out
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+@compiled(fastmath=FAST_MATH)
 def _gelu(values: np.ndarray) -> np.ndarray:
     out = np.empty_like(values)
     for i in range(len(values)):
@@ -113,7 +112,7 @@ def _gelu(values: np.ndarray) -> np.ndarray:
     return out
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST_MATH)
+@compiled(fastmath=FAST_MATH)
 def _convolve(tokens: np.ndarray, taps: np.ndarray) -> np.ndarray:
     out = np.empty_like(tokens)
     count, length, joints, channels = tokens.shape
@@ -138,7 +137,7 @@ def _softmax_columns(scores: np.ndarray) -> None:
     scores /= np.ones((1, scores.shape[1]), np.float32) @ scores
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _subtract_column_maxima(scores: np.ndarray) -> None:
     count, rows, columns = scores.shape
     highest = np.empty(columns, np.float32)
@@ -153,7 +152,7 @@ def _subtract_column_maxima(scores: np.ndarray) -> None:
                 scores[n, i, k] = max(scores[n, i, k] - highest[k], np.float32(_MIN_SCORE))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _combine(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     out = np.empty((len(weights), 3), np.float32)
     for i in range(len(weights)):

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 
 from mmdm import body
@@ -21,6 +20,7 @@ from mmdm.classical.baseline import (
     rotate_by_heading,
 )
 from mmdm.classical.smoother import smooth
+from mmdm.compiling import compiled
 from mmdm.evidence import MEASURED, RAY, UNOBSERVED, Evidence, estimate_jitter
 from mmdm.prior.context import Context, ankle_level, propose_from_context
 
@@ -187,7 +187,7 @@ def _smooth_alternatives(evidence: Evidence, base: Baseline, rate: float) -> np.
     return np.stack([base.mean_pose + light, base.mean_pose + heavy, with_parent + relative])
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _fill_vectors(
     vectors: np.ndarray,
     point: np.ndarray,
@@ -229,7 +229,7 @@ def _fill_vectors(
                 v[k, 0], v[k, 1] = cos * v[k, 0] + sin * v[k, 1], cos * v[k, 1] - sin * v[k, 0]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled()
 def _fill_features(
     features: np.ndarray,
     base_error: np.ndarray,

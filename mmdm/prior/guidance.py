@@ -10,9 +10,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mmdm import body
+from mmdm.compiling import compiled
 from mmdm.evidence import MASKED, MEASURED, RAY, Evidence
 
 _GATE = 3.0  # chosen: the Mahalanobis distance within which an observation exerts no correction
@@ -205,7 +205,7 @@ def plant_feet(
     return out
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _solve_tridiagonal(diagonal: np.ndarray, beside: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The Thomas algorithm on symmetric systems [T, K] and [T - 1, K], for `right` [T, K, 3]."""
     frames, systems = diagonal.shape

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from mmdm import body
 from mmdm.classical.baseline import rotate_by_heading
+from mmdm.compiling import compiled
 
 # All are chosen, and the shipped weights were trained with them. The network learns how far to
 # trust a match from its distance.
@@ -103,7 +103,7 @@ def _body_frame(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return positions[:, body.HIPS].mean(1, keepdims=True), heading
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _accumulate(
     cost: np.ndarray, offset: np.ndarray, weight: np.ndarray, excluded: np.ndarray, decay: float
 ) -> np.ndarray:
@@ -141,7 +141,7 @@ def _accumulate(
     return total
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "nsz", "arcp"}, error_model="numpy")
+@compiled(fastmath={"reassoc", "nsz", "arcp"})
 def _inverse_distance_weights(
     cost: np.ndarray, usable: np.ndarray, excluded: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

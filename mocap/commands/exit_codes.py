@@ -7,8 +7,6 @@ turn it into another exception. So the signal is recorded, and the exception is 
 
 from __future__ import annotations
 
-import atexit
-import gc
 import io
 import signal
 import sys
@@ -21,17 +19,12 @@ from typing import NoReturn
 from mocap.commands import console
 
 _EXIT_INTERRUPTED = 130  # the shells' convention: 128 + SIGINT
-# Allocations between garbage collections. Loading PyTorch and Numba creates a million long-lived
-# objects, and the default threshold scans them again and again. Chosen; it delays freeing cycles.
-_GC_THRESHOLD = 10_000
 
 _received_signals: list[int] = []
 
 
 def run_with_exit_codes(app: Callable[[], object]) -> None:
     """Call `app` as the process's main function, turning user errors and Ctrl-C into exit codes."""
-    gc.set_threshold(_GC_THRESHOLD)
-    atexit.register(gc.freeze)  # skips the collection at exit
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

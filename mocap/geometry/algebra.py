@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from numba import njit
+from mmdm.compiling import FAST_MATH, compiled
 
 Vector = tuple[float, float, float]
 Symmetric = tuple[float, float, float, float, float, float]  # xx, xy, xz, yy, yz, zz
@@ -22,14 +22,8 @@ ZERO = (0.0, 0.0, 0.0)
 def _compile(function: _Function, **options: Any) -> _Function:
     # `_nrt=False` turns off the reference counting of arrays, which costs atomic operations for
     # the views and calls in the inner loops, and time to compile them. Compiled code then cannot
-    # allocate, so Python passes in its scratch space. The option is private to Numba: run the tests
-    # before raising the upper bound on Numba in setup.cfg.
-    options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
-    options["fastmath"] = {"contract", "arcp", "nsz", "reassoc"}  # NaN and infinity keep meaning
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written to: compile in every run
-        return njit(**options)(function)
+    # allocate, so Python passes in its scratch space. The option is private to Numba.
+    return compiled(_nrt=False, no_cfunc_wrapper=True, fastmath=FAST_MATH, **options)(function)
 
 
 def kernel(function: _Function) -> _Function:

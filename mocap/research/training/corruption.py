@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
 from mmdm import body
+from mmdm.compiling import compiled
 from mmdm.evidence import MIN_NOISE, Evidence, estimate_jitter
 from mocap.geometry.point_fit import INLIER_SIGMAS, STUDENT_DOF, student_weight, variance_factor
 from mocap.research.simulation.keypoint_noise import (
@@ -254,7 +254,7 @@ def triangulate_rays(
     return Triangulation(positions, precision, total, error, camera, direction)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _cast_ray(point: np.ndarray, camera: np.ndarray, offset: np.ndarray, out: np.ndarray) -> None:
     """Write the unit direction from a camera to a point that is displaced by `offset`."""
     x, y, z = point[0] - camera[0], point[1] - camera[1], point[2] - camera[2]
@@ -264,7 +264,7 @@ def _cast_ray(point: np.ndarray, camera: np.ndarray, offset: np.ndarray, out: np
     out[0], out[1], out[2] = x / length, y / length, z / length
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _intersect_rays(
     cameras: np.ndarray, rays: np.ndarray, weights: np.ndarray, x: np.ndarray, p: np.ndarray
 ) -> float:
@@ -292,7 +292,7 @@ def _intersect_rays(
     return minors / determinant
 
 
-@njit(cache=True, error_model="numpy")
+@compiled()
 def _triangulate_joints(
     clean: np.ndarray,
     cameras: np.ndarray,

@@ -24,7 +24,9 @@ from mocap.stages.detection.settings import Quality
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # its multiples are evenly spread, modulo 1
 _RATE_TOLERANCE = 0.02  # so that 60.1 frames a second count as 60
 _MAX_STRIDE = 12  # frames; chosen, since those between two key frames are held in memory
-_CONTACT_TOLERANCE = 0.5  # chosen: scales the tolerance of people whose boxes overlap
+_CONTACT_TOLERANCE = (
+    0.7  # tuned with the qualities: scales the tolerance of people whose boxes overlap
+)
 _UNKNOWN_BEND = 0.3  # chosen: the change of velocity to allow for at a chunk's end, as its share
 _PAST = ("older", "newer")  # the state's names for the last two key frames
 
@@ -123,14 +125,14 @@ def interpolation_error(span: Span) -> np.ndarray:
     """[N] how far each person's worst joint may stray from its chord, as a share of their size.
 
     A parabola strays by a quarter of its tangent's difference from the chord. Joints are weighted
-    by their confidence, since more frames do not help where the detector only guesses.
+    by their squared confidence, since more frames do not help where the detector only guesses.
     """
     confidence = span.ends[..., CONFIDENCE].min(0)
     bends = np.linalg.norm(span.bends, axis=-1).max(0)
     if span.after is None:
         chords = np.linalg.norm(span.ends[1, ..., XY] - span.ends[0, ..., XY], axis=-1)
         bends = np.fmax(bends, _UNKNOWN_BEND * chords)
-    return (bends / 4 * confidence).max(1) / np.fmax(arrays.extent(span.ends[0, ..., XY]), 1)
+    return (bends / 4 * confidence**2).max(1) / np.fmax(arrays.extent(span.ends[0, ..., XY]), 1)
 
 
 def _overlaps(people: np.ndarray) -> np.ndarray:

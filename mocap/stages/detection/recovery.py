@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
+from calib import arrays
 from calib.camera import Camera, Rig
 from calib.errors import CalibrationError
 from mocap.cameras.prepare import prepare_rig
@@ -39,6 +39,7 @@ from mocap.stages.detection.bridging import bridge
 from mocap.stages.detection.chunks import Job, make_keypoint_record, read_keypoints, run_jobs
 from mocap.stages.detection.interface import CONFIDENCE, XY, Detector
 from mocap.stages.detection.journal import Journal
+from mocap.stages.matching.hungarian import solve_assignment
 from mocap.stages.matching.settings import MatchSettings
 from mocap.stages.matching.stage import match
 from mocap.stages.triangulation.stage import triangulate
@@ -190,9 +191,8 @@ def find_candidates(
     distances = np.array(
         [[_relative_distance(body, rows, joint_names) for rows in detected] for body in bodies]
     )
-    distances = distances.reshape(len(bodies), len(detected)).clip(max=_ASSIGNMENT_GATE)
-    pairs = zip(*linear_sum_assignment(distances), strict=True)
-    assigned = {int(i): int(k) for i, k in pairs if distances[i, k] < _ASSIGNMENT_GATE}
+    distances = distances.reshape(len(bodies), len(detected))
+    assigned = dict(solve_assignment(np.fmax(_ASSIGNMENT_GATE - distances, 0)))
     unassigned = {
         k: body
         for k, rows in enumerate(detected)
@@ -205,7 +205,8 @@ def find_candidates(
         inside = np.asarray(((body.points >= 0) & (body.points < size)).all(1))
         others = [other for other in (*bodies, *strangers.values()) if other is not body]
         in_image = inside[MAIN_JOINTS].mean() >= _MIN_SHARE_IN_IMAGE
-        if distance > _AGREEMENT_DISTANCE and in_image and not is_mostly_occluded(body, others):
+        agrees = distance < _ACCEPT_DISTANCE and _agrees(body, detected[assigned[i]], joint_names)
+        if not agrees and in_image and not is_mostly_occluded(body, others):
             found.append(Candidate(i, assigned.get(i), distance))
     everybody = [expected[np.array(plausible, bool)], detected[list(strangers)][..., XY]]
     return Plan(np.concatenate(everybody), found, [k for k in unassigned if k not in strangers])
@@ -241,6 +242,14 @@ def redetect(
     if len(people) > len(detected):
         people = [person for k, person in enumerate(people) if k not in plan.blends]
     return np.array(people, np.float32).reshape(-1, *detected.shape[1:])
+
+
+def _agrees(body: Body, rows: np.ndarray, joint_names: Sequence[str]) -> bool:
+    """Whether a detection has the expected pose, as it is or shifted as by a poor calibration."""
+    points = _to_landmarks(rows, joint_names)
+    shift = arrays.median((body.points - points)[MAIN_JOINTS], axis=0, empty=0.0)
+    distance = min(pose_distance(body.points, points + by) for by in (0, shift))
+    return distance <= _AGREEMENT_DISTANCE * region_radius(body.region)
 
 
 def _support(rows: np.ndarray) -> float:

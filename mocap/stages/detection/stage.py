@@ -23,6 +23,7 @@ from mocap.io.importing import DEFAULT_FPS
 from mocap.io.limits import MAX_CAMERAS, check_limit
 from mocap.io.video.reading import probe
 from mocap.io.video.sources import numbered_images, video_files
+from mocap.parallel import parallel_map, usable_cores
 from mocap.stages.detection.blazepose.tracking import BlazePose
 from mocap.stages.detection.chunks import detect_camera, read_view, run_jobs
 from mocap.stages.detection.interface import Detector
@@ -39,7 +40,7 @@ from mocap.stages.detection.topdown import (
     as_person_detector,
 )
 
-_JOURNAL_VERSION = 2  # increase it whenever the same input gives different chunks than before
+_JOURNAL_VERSION = 3  # increase it whenever the same input gives different chunks than before
 _FIRST_PASS_SHARE = 0.9  # of the progress bar, where a second pass may follow; a rough guess
 _FPS_TOLERANCE = 0.01  # a --fps this close to the video's own rate, as 30 is to 29.97, gets no note
 
@@ -63,7 +64,7 @@ def detect(
     settings = settings or DetectSettings()
     paths = {name: Path(sources[name]).absolute() for name in sorted(sources, key=natural_key)}
     _check_inputs(paths, fps, settings)
-    footage = {name: probe(path) for name, path in paths.items()}
+    footage = dict(parallel_map(lambda name: probe(paths[name]), paths, usable_cores()))
     if rig is not None:
         rig = orient_rig(rig, {name: info.size for name, info in footage.items()}, paths)
         pair_rig(rig, {name: info.size for name, info in footage.items()})  # fail before the work

@@ -36,6 +36,7 @@ _FACE_LEVEL = 0.75  # radii above the mid-hip
 _DUPLICATE_DISTANCE = 0.25  # radii: a proposal this near a known region is skipped
 _CONVERGED_DISTANCE = 0.1  # radii between a crop's region and the region that it yields
 _RELAXATION = 0.05  # added to that with each crop of a proposal: in a crowd, regions never settle
+_CONFIDENT_QUALITY, _CONFIDENT_SLACK = 0.8, 0.1  # added to it for a pose that is this good
 _RETRY_SCALES = (0.87, 1.15)  # of the region
 _REJECT_QUALITY = 0.3  # a pose below this is not worth another crop
 _ACCEPT_SCORE, _PROPOSAL_DIVISOR = 0.7, 5  # accepted if quality + score / divisor reaches this
@@ -81,7 +82,8 @@ def estimate_with_retries(
         for i, pose in zip(bodies, retried, strict=True):
             poses[i] = max(poses[i], pose, key=lambda p: p.quality)
 
-    retry({i: pose for i, pose in enumerate(poses) if _needs_recrop(pose, requests[i][0])})
+    slack = [_CONFIDENT_SLACK * (pose.quality >= _CONFIDENT_QUALITY) for pose in poses]
+    retry({i: p for i, p in enumerate(poses) if _needs_recrop(p, requests[i][0], slack[i])})
     for scale in _RETRY_SCALES:
         poor = [i for i, pose in enumerate(poses) if pose.quality < target_quality[i]]
         retry({i: _scale_region(requests[i][0], scale) for i in poor})

@@ -7,6 +7,7 @@ searched for new people, who are then tracked backwards to the chunk's start.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -18,7 +19,9 @@ from mocap.io.video.reading import Frame
 from mocap.stages.detection.blazepose.change import has_changed, update_changes
 from mocap.stages.detection.blazepose.networks import (
     HEAVY_WEIGHTS,
+    WEIGHTS,
     BlazePoseNetworks,
+    Landmarker,
     load_landmarker,
 )
 from mocap.stages.detection.blazepose.occlusion import is_spurious, to_keypoints
@@ -40,6 +43,7 @@ from mocap.stages.detection.blazepose.search import (
     nearest_orientation,
 )
 from mocap.stages.detection.interface import XY, State
+from mocap.stages.detection.runtime import fastest_precision
 
 # Tuned (see the package's docstring).
 MIN_QUALITY = 0.42  # to keep tracking a person
@@ -93,16 +97,22 @@ class BlazePose:
     def __init__(
         self, people: int | None = None, *, heavy: bool = False, thorough: bool = False
     ) -> None:
-        self._networks = BlazePoseNetworks()
         self._people, self._thorough = people, thorough
         self.notes: tuple[str, ...] = ()
-        landmarker = self._networks.landmarker
-        if heavy:
-            try:
-                landmarker = load_landmarker(fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name)
-            except MocapError as error:
-                self.notes = (f"{_FALLBACK_NOTE} {error}",)
-        self._landmarker = replace(landmarker, flip_test=thorough)
+        fetch(WEIGHTS)  # on this thread, where Ctrl-C can stop a download
+        fastest_precision()  # starts OpenVINO, which two threads must not do at once
+        with ThreadPoolExecutor(1) as pool:
+            networks = pool.submit(BlazePoseNetworks)
+            landmarker = self._load_heavy() if heavy else None
+        self._networks = networks.result()
+        self._landmarker = replace(landmarker or self._networks.landmarker, flip_test=thorough)
+
+    def _load_heavy(self) -> Landmarker | None:
+        try:
+            return load_landmarker(fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name)
+        except MocapError as error:
+            self.notes = (f"{_FALLBACK_NOTE} {error}",)
+            return None
 
     def __call__(self, frames: Iterable[Frame], state: State) -> tuple[list[np.ndarray], State]:
         columns = (state.get(name, ()) for name in _TRACKLET_FIELDS)
