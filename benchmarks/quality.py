@@ -7,6 +7,7 @@ the comparison with Pose2Sim on Shelf.
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -45,6 +46,9 @@ def run_level(level: str, release: Path, *arguments: object) -> Cost:
 
 def time_levels(data: Path, release: Path, out: Path) -> None:
     """Print a table in the Markdown of docs/performance.md, and the targets."""
+    for checkout in (release, ROOT):  # as an installation does
+        for package in ("calib", "mmdm", "mocap"):
+            compileall.compile_dir(checkout / package, quiet=1)
     for level in ("release", "balanced"):  # downloads and compiles what is missing
         warm_up = ["--force", "--out", out / f"warm-up-{level}"]
         run_level(level, release, "run", data / "opencap-walk" / "videos", *warm_up)

@@ -16,6 +16,7 @@ from mmdm.nn.vectors import rotate_about_z
 
 ORIGINS = ("centroid", "hip")
 UNIT = 0.3  # metres; chosen as about the standard deviation of a pose's coordinates
+_MIRROR = MIRROR.tolist()  # torch.compile cannot index by NumPy integers
 _IS_HIP = [name.endswith("hip") for name in JOINTS]
 _POLYNOMIAL_DEGREE = 2  # constant acceleration, which holds for most of a third of a second
 
@@ -95,9 +96,9 @@ def augment(batch: dict[str, Tensor], rotate: bool, flip: bool) -> dict[str, Ten
     flipped, yaw = (draws[0] < 0.5) & flip, math.tau * draws[1] * rotate
     result = {}
     for name, values in batch.items():
-        mirrored = values[:, :, list(MIRROR)]
+        mirrored = values[:, :, _MIRROR]
         if values.ndim == 4:
-            mirrored = mirrored * values.new_tensor(FLIP_Y)
+            mirrored = mirrored * torch.as_tensor(FLIP_Y, device=values.device)
         values = torch.where(flipped.view(-1, *[1] * (values.ndim - 1)), mirrored, values)
         result[name] = rotate_about_z(values, yaw) if values.ndim == 4 else values
     return result

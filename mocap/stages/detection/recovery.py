@@ -26,13 +26,13 @@ from mocap.errors import MocapError
 from mocap.io.video.reading import Frame, FramePicker
 from mocap.stages.detection.blazepose.occlusion import is_mostly_occluded, lies_on_others
 from mocap.stages.detection.blazepose.pose import (
-    JOINT_NAMES,
     MAIN_JOINTS,
     Body,
-    body_from_points,
+    fit_body,
     is_same_person,
     pose_distance,
     region_radius,
+    to_landmarks,
 )
 from mocap.stages.detection.blazepose.search import has_plausible_size
 from mocap.stages.detection.bridging import bridge
@@ -185,7 +185,7 @@ def find_candidates(
 
     `detected` is [P, J, 3] as in View, `expected` [N, J, 2] pixels, and `size` width and height.
     """
-    fitted = [_fit_body(points, joint_names) for points in expected]
+    fitted = [fit_body(points, joint_names) for points in expected]
     plausible = [body is not None and has_plausible_size(body.region, size) for body in fitted]
     bodies = [body for body, is_kept in zip(fitted, plausible, strict=True) if body and is_kept]
     distances = np.array(
@@ -196,7 +196,7 @@ def find_candidates(
     unassigned = {
         k: body
         for k, rows in enumerate(detected)
-        if k not in assigned.values() and (body := _fit_body(rows, joint_names))
+        if k not in assigned.values() and (body := fit_body(rows, joint_names))
     }
     strangers = {k: body for k, body in unassigned.items() if not lies_on_others(body, bodies)}
     found = []
@@ -226,14 +226,14 @@ def redetect(
     people, names = list(detected), detector.joint_names
     found = detector.redetect(frame, plan.everybody, [c.index for c in plan.candidates])
     for candidate, rows in zip(plan.candidates, found, strict=True):
-        body = _fit_body(plan.everybody[candidate.index], names)
+        body = fit_body(plan.everybody[candidate.index], names)
         gate = min(candidate.distance, _ACCEPT_DISTANCE)
         if rows is None or body is None or not _relative_distance(body, rows, names) < gate:
             continue
         if candidate.detection is None:
-            seen = _fit_body(rows, names) or body
+            seen = fit_body(rows, names) or body
             known = (
-                _fit_body(person, names) for k, person in enumerate(people) if k not in plan.blends
+                fit_body(person, names) for k, person in enumerate(people) if k not in plan.blends
             )
             if not any(other and is_same_person(seen, other) for other in known):
                 people.append(rows)
@@ -246,7 +246,7 @@ def redetect(
 
 def _agrees(body: Body, rows: np.ndarray, joint_names: Sequence[str]) -> bool:
     """Whether a detection has the expected pose, as it is or shifted as by a poor calibration."""
-    points = _to_landmarks(rows, joint_names)
+    points = to_landmarks(rows, joint_names)
     shift = arrays.median((body.points - points)[MAIN_JOINTS], axis=0, empty=0.0)
     distance = min(pose_distance(body.points, points + by) for by in (0, shift))
     return distance <= _AGREEMENT_DISTANCE * region_radius(body.region)
@@ -256,16 +256,6 @@ def _support(rows: np.ndarray) -> float:
     return float(rows[:, CONFIDENCE].sum())
 
 
-def _to_landmarks(points: np.ndarray, joint_names: Sequence[str]) -> np.ndarray:
-    """Any skeleton's pixels in BlazePose's order, in which bodies are measured; NaN if absent."""
-    columns = [joint_names.index(name) if name in joint_names else -1 for name in JOINT_NAMES]
-    return np.vstack([points[:, XY], (np.nan, np.nan)])[columns]
-
-
-def _fit_body(points: np.ndarray, joint_names: Sequence[str]) -> Body | None:
-    return body_from_points(_to_landmarks(points, joint_names))
-
-
 def _relative_distance(body: Body, points: np.ndarray, joint_names: Sequence[str]) -> float:
-    landmarks = _to_landmarks(points, joint_names)
+    landmarks = to_landmarks(points, joint_names)
     return pose_distance(body.points, landmarks) / region_radius(body.region)

@@ -36,6 +36,7 @@ from mocap.stages.detection.topdown import (
     PoseModel,
     RtmPose,
     TopDown,
+    TrackingTopDown,
     Yolox,
     as_person_detector,
 )
@@ -201,7 +202,8 @@ def load_detector(settings: DetectSettings) -> Detector:
         person_model = settings.person_model or "blazepose"
     if person_model == "blazepose":
         return TopDown(as_person_detector(BlazePose(settings.people)), model)
-    return TopDown(Yolox(_model_file(person_model, YOLOX)), model)
+    kind = TopDown if quality.key_rate is None else TrackingTopDown
+    return kind(Yolox(_model_file(person_model, YOLOX)), model)
 
 
 def _model_file(given: str | None, default: Bundle) -> Path:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Protocol
 
@@ -13,6 +14,9 @@ from mocap.errors import MocapError
 from mocap.io.downloads import Bundle, Member
 from mocap.io.layouts import LAYOUTS, layout_name
 from mocap.io.video.reading import Frame
+from mocap.stages.detection.blazepose.change import has_changed, update_changes
+from mocap.stages.detection.blazepose.pose import fit_body, is_same_person
+from mocap.stages.detection.blazepose.search import make_tiles
 from mocap.stages.detection.interface import CONFIDENCE, UNSEEN, XY, Detector, State
 from mocap.stages.detection.runtime import Network
 
@@ -99,8 +103,7 @@ class TopDown:
         found: list[np.ndarray | None] = []
         for index in wanted:
             rows = self._estimate(frame, _bounding_boxes(expected[index, None]))
-            scores = rows[..., CONFIDENCE][rows[..., CONFIDENCE] > 0]
-            found.append(rows[0] if len(scores) and scores.mean() >= _MIN_POSE_SCORE else None)
+            found.append(rows[0] if len(rows) and _is_confident(rows[0]) else None)
         return found
 
     def _estimate(self, frame: Frame, boxes: np.ndarray) -> np.ndarray:
@@ -111,6 +114,45 @@ class TopDown:
             rows[~(inside.all(-1) & (rows[..., CONFIDENCE] > 0))] = UNSEEN
             rows[..., CONFIDENCE] = rows[..., CONFIDENCE].clip(max=1)
         return rows
+
+
+class TrackingTopDown(TopDown):
+    """Crops where the people were in the last key frame, and searches only if that may miss one.
+
+    The person detector runs on each chunk's first frame, when a pose is weak or doubles another,
+    and when something moves that no pose explains. It must keep no state.
+    """
+
+    def __call__(self, frames: Iterable[Frame], state: State) -> tuple[list[np.ndarray], State]:
+        people: list[np.ndarray] = []
+        changes: State = {}
+        for frame in frames:
+            rows = self._follow(frame, people[-1], changes) if people else None
+            if rows is None:
+                (rows,), _ = super().__call__([frame], {})
+            bodies = [body for row in rows if (body := fit_body(row, self.joint_names))]
+            changes = update_changes(frame.pixels, bodies, {})
+            people.append(rows)
+            frame.release()
+        return people, state
+
+    def _follow(self, frame: Frame, previous: np.ndarray, changes: State) -> np.ndarray | None:
+        """The same people [P, J, 3] in this frame; None if it must be searched."""
+        rows = self._estimate(frame, _bounding_boxes(previous))
+        fitted = (fit_body(row, self.joint_names) for row in rows if _is_confident(row))
+        bodies = [body for body in fitted if body]
+        if len(bodies) < len(previous) or any(
+            is_same_person(*two) for two in combinations(bodies, 2)
+        ):
+            return None
+        whole = make_tiles(frame.pixels, level=0, orientation=0)[0]
+        changes = update_changes(frame.pixels, bodies, changes)
+        return None if has_changed(frame.pixels, whole, changes, calls=1) else rows
+
+
+def _is_confident(person: np.ndarray) -> bool:
+    scores = person[:, CONFIDENCE][person[:, CONFIDENCE] > 0]
+    return bool(len(scores) and scores.mean() >= _MIN_POSE_SCORE)
 
 
 def as_person_detector(detector: Detector) -> PersonDetector:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mocap.io.layouts import LAYOUTS
 from mocap.skeleton import LIMB_JOINTS, both_sides, mirror_order
+from mocap.stages.detection.interface import XY
 
 # All landmarks are kept but the corners of the eyes and the mouth.
 LANDMARKS = (0, 2, 5, 7, 8, *range(11, 33))
@@ -90,6 +92,17 @@ def body_from_points(points: np.ndarray) -> Body | None:
     extent = np.nanmax(np.hypot(*(points[MAIN_JOINTS] - hip).T))
     size = max(_RADIUS_PER_EXTENT * extent, _MIN_RADIUS_PER_TRUNK * trunk)
     return Body(points, np.array([hip, hip + (shoulder - hip) * size / trunk]))
+
+
+def to_landmarks(points: np.ndarray, joint_names: Sequence[str]) -> np.ndarray:
+    """Any skeleton's pixels in BlazePose's order, in which bodies are measured; NaN if absent."""
+    columns = [joint_names.index(name) if name in joint_names else -1 for name in JOINT_NAMES]
+    return np.vstack([points[:, XY], (np.nan, np.nan)])[columns]
+
+
+def fit_body(points: np.ndarray, joint_names: Sequence[str]) -> Body | None:
+    """`body_from_points` for any skeleton."""
+    return body_from_points(to_landmarks(points, joint_names))
 
 
 def region_radius(region: np.ndarray) -> float:
