@@ -30,7 +30,8 @@ _MIN_CONTACT_FRAMES = 6  # of measured feet, for a floor or a treadmill
 _MIN_BELT_SPEED = 0.2  # m/s; slower ground stands still
 _FLOOR_SPREAD = 0.05  # metres; planted feet that lie further apart in height are on steps
 _FLOOR_MARGIN = 0.005  # metres that a joint may sink below its level when planted
-_FLIGHT_ACCELERATION = 1.0  # m/s^2: the standard deviation of the centre of mass's, in flight
+_FLIGHT_ACCELERATION = 0.5  # m/s^2: the standard deviation of the centre of mass's, in flight
+_FLIGHT_CORRELATION = 0.9  # of the network's errors in consecutive frames
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,10 @@ def project_to_flight(
     centre = np.einsum("j,tjc->tc", body.MASS, positions)
     acceleration = np.diff(np.eye(len(centre)), 2, axis=0) * rate**2
     weighted = acceleration.T * airborne[1:-1] / _FLIGHT_ACCELERATION**2
-    normal = weighted @ acceleration + np.diag(scale[:, body.TORSO].mean(1) ** -2)
+    # The network's errors are slow, so the shift is an AR(1) process in units of `scale`.
+    innovation = np.eye(len(centre)) - _FLIGHT_CORRELATION * np.eye(len(centre), k=-1)
+    innovation /= np.sqrt(1 - _FLIGHT_CORRELATION**2) * scale[:, body.TORSO].mean(1)
+    normal = weighted @ acceleration + innovation.T @ innovation
     gradient = weighted @ ([0, 0, -gravity] - acceleration @ centre)
     shift = np.zeros_like(centre)
     shift[lost] = np.linalg.solve(normal[np.ix_(lost, lost)], gradient[lost])

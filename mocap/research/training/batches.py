@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import lru_cache
 
 import numpy as np
@@ -16,7 +16,7 @@ from mmdm.prior.context import Context
 from mmdm.prior.features import Inputs, prepare_inputs
 from mmdm.prior.retrieval import Exemplars
 from mmdm.training.loop import Batch
-from mocap.research.training.clips import Stretch, WindowSampler
+from mocap.research.training.clips import Stretch, WindowSampler, cut_out_jumps
 from mocap.research.training.corruption import corrupt
 
 Sample = dict[str, np.ndarray]
@@ -26,6 +26,8 @@ _BLOCK, _ECHOES = 32, 4
 _CONTEXT_FRAMES = (0, 100, 250, 450)  # around a window, in which retrieval looks
 _LENGTH_ERROR = (0.003, 0.035)  # the range of the relative error of measured bone lengths
 _LENGTHS_GIVEN_PROBABILITY = 0.85  # the network must also work without them
+_JUMP_SHARE = 0.05  # of the windows
+_JUMP_FRAMES, _MIN_FRAMES_AFTER_CUT, _BEGINS_IN_JUMP_PROBABILITY = 6, 24, 0.4
 _UNSEEN_HEAD_WEIGHT = 0.3  # loss weight of a head point that only the others locate
 _REBUILT_HEAD_WEIGHT = 0.4  # loss weight of the head in rebuilt clips, where its yaw is a guess
 
@@ -45,11 +47,24 @@ def _draw_lengths(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return lengths * rng.normal(1, rng.uniform(*_LENGTH_ERROR), len(lengths))
 
 
+def _choose_flight(stretch: Stretch, rng: np.random.Generator) -> tuple[Stretch, list[int]]:
+    """The frames around which the person may be lost. A window may be cut to begin in a jump."""
+    flight, length = np.flatnonzero(stretch.contact[:, body.HIPS[0]]), _JUMP_FRAMES
+    jumps = flight[: -length + 1][flight[length - 1 :] - flight[: -length + 1] < length]
+    jumps = jumps[jumps < len(stretch.contact) - _MIN_FRAMES_AFTER_CUT]
+    if not len(jumps) or rng.random() > _BEGINS_IN_JUMP_PROBABILITY:
+        return stretch, flight.tolist()
+    skip = int(rng.choice(jumps))
+    window = slice(stretch.window.start + skip, stretch.window.stop)
+    return replace(stretch, window=window, contact=stretch.contact[skip:]), [*range(4, 4 + length)]
+
+
 def _prior_sample(sampler: WindowSampler, frames: int, rng: np.random.Generator) -> Sample:
     stretch = sampler.draw(rng, frames, int(rng.choice(_CONTEXT_FRAMES)))
+    stretch, flight = _choose_flight(stretch, rng)
     clean, rate = stretch.positions[stretch.window], stretch.rate
-    lengths, flight = _draw_lengths(clean, rng), np.flatnonzero(stretch.contact[:, body.HIPS[0]])
-    evidence = corrupt(clean, rate, lengths, rng, flight.tolist()).evidence
+    lengths = _draw_lengths(clean, rng)
+    evidence = corrupt(clean, rate, lengths, rng, flight).evidence
     evidence = evidence.map(lambda values: _pad(values, frames))
     seen = (evidence.kind != UNOBSERVED).any(0)
     given = np.isin(np.arange(len(seen)), body.RIGID) & seen & seen[body.PARENTS]
@@ -96,11 +111,15 @@ def prior_batches(
     sampler: WindowSampler, frames: int, size: int, seed: int
 ) -> Callable[[int], Batch]:
     """Return the function that makes batch number i for `PriorTask`."""
+    jumps = WindowSampler(cut_out_jumps(sampler.clips))
 
     @lru_cache(maxsize=_BLOCK)
     def samples(index: int) -> list[Sample]:
         rng = np.random.default_rng([seed, index])
-        return [_prior_sample(sampler, frames, rng) for _ in range(size)]
+        chosen = (
+            jumps if jumps.clips and rng.random() < _JUMP_SHARE else sampler for _ in range(size)
+        )
+        return [_prior_sample(one, frames, rng) for one in chosen]
 
     def batch(index: int) -> Batch:
         block, within = divmod(index, _BLOCK * _ECHOES)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +36,7 @@ _LOG_TEMPO = (0.01, 0.1)  # mean and standard deviation
 _SHORT_WINDOW_PROBABILITY = 0.06
 _CONTACT_SPEEDS = (0.1, 0.25)  # m/s of a foot that rests, and of one that moves
 _FREE_FALL = 0.75  # of gravity
+_MIN_JUMP_TIME, _JUMP_MARGIN = 0.23, 1.5  # seconds of free fall, and before and after it
 _SIZE_RANGE = (0.95, 1.05)  # relative to the reference body
 
 
@@ -154,6 +155,22 @@ class WindowSampler:
         return Stretch(vary_world(motion, window, rng), window, rate, gravity, contact, clip)
 
 
+def cut_out_jumps(clips: Sequence[TrainingClip]) -> list[TrainingClip]:
+    """A short clip around each jump. Jumps are too rare to be learned from whole clips."""
+    jumps = []
+    for clip in clips:
+        step = max(round(clip.fps / _COMMON_RATES[0]), 1)  # free fall is not seen in shorter steps
+        flight = label_contacts(clip.positions[::step], clip.fps / step, body.GRAVITY)
+        edges = np.flatnonzero(np.diff(flight[:, body.HIPS[0]], prepend=0, append=0)) * step
+        margin = round(_JUMP_MARGIN * clip.fps)
+        jumps += [
+            replace(clip, positions=clip.positions[max(start - margin, 0) : stop + margin])
+            for start, stop in edges.reshape(-1, 2)
+            if stop - start >= _MIN_JUMP_TIME * clip.fps
+        ]
+    return jumps
+
+
 def label_contacts(motion: np.ndarray, rate: float, gravity: float) -> np.ndarray:
     """[T, 19] in [0, 1]: a foot joint has not moved since the last frame; the hips fly freely."""
     labels, (resting, moving) = np.zeros(motion.shape[:2], np.float32), _CONTACT_SPEEDS
@@ -163,4 +180,6 @@ def label_contacts(motion: np.ndarray, rate: float, gravity: float) -> np.ndarra
     height = np.nan_to_num(motion[..., 2]) @ body.MASS
     falling = -(height[4:] - 2 * height[2:-2] + height[:-4]) * rate**2 / 4 > _FREE_FALL * gravity
     labels[2:-2, body.HIPS] = (falling & (labels[2:-2, body.FEET] < 0.5).all(1))[:, None]
+    if len(falling):
+        labels[:2, body.HIPS], labels[-2:, body.HIPS] = labels[2, body.HIPS], labels[-3, body.HIPS]
     return labels

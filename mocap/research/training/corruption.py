@@ -46,7 +46,7 @@ _EARS = body.indices("ear")
 _NO_HEELS_PROBABILITY, _NO_TOES_EITHER_PROBABILITY = 0.22, 0.8
 _NO_EARS_PROBABILITY, _NOSE_REMAINS_PROBABILITY = 0.14, 0.4
 # The whole person is lost around a jump, where there is one.
-_MIN_FLIGHT_FRAMES, _LOST_IN_FLIGHT_PROBABILITY, _LOST_IN_FLIGHT_TIME = 5, 0.35, (0.2, 0.72)
+_MIN_FLIGHT_FRAMES, _LOST_IN_FLIGHT_PROBABILITY, _LOST_IN_FLIGHT_TIME = 5, 0.5, (0.2, 0.72)
 
 _CAMERAS_PROBABILITY = 0.48  # the other windows are like imported 3D motion
 _CAMERA_COUNTS = (2, 2, 2, 3, 3, 4, 5)

@@ -11,7 +11,7 @@ from calib.arrays import median
 from mmdm import body
 from mmdm.classical.baseline import estimate
 from mmdm.classical.smoother import smooth
-from mmdm.evidence import MEASURED, MIN_NOISE, UNOBSERVED, Evidence, estimate_jitter
+from mmdm.evidence import MASKED, MEASURED, MIN_NOISE, UNOBSERVED, Evidence, estimate_jitter
 from mmdm.prior.context import Context
 from mmdm.prior.retrieval import Exemplars
 from mmdm.resampling import resample
@@ -213,4 +213,23 @@ def _downsample(evidence: Evidence, stride: int, fps: float, discount: float) ->
     point, known = np.zeros_like(gradient), kind != UNOBSERVED
     shift = np.linalg.solve(precision[known], gradient[known][..., None])[..., 0]
     point[known] = path[stride // 2 :: stride][known] + shift
-    return Evidence(point, precision * discount, kind)
+    pooled = Evidence(point, precision * discount, kind)
+    counts = to_bins(evidence.kind == MEASURED).sum(1)
+    return _keep_velocity(pooled, path[stride // 2 :: stride], counts, stride)
+
+
+def _keep_velocity(pooled: Evidence, path: np.ndarray, counts: np.ndarray, stride: int) -> Evidence:
+    """Extrapolate a lone bin of several measurements to its neighbours, as masked observations.
+
+    Pooling would lose its velocity. `counts` [T, J] are the measurements in each bin.
+    """
+    empty = np.pad(pooled.kind == UNOBSERVED, ((1, 1), (0, 0)), constant_values=True)
+    bins, joints = np.nonzero((counts > 1) & empty[:-2] & empty[2:])
+    n = counts[bins, joints]
+    inflation = 1 + 12 * stride**2 / (n**2 - 1)  # of a fitted line's variance, one bin away
+    for neighbours in (bins - 1, bins + 1):
+        inside = (neighbours >= 0) & (neighbours < len(path))
+        at = neighbours[inside], joints[inside]
+        pooled.point[at], pooled.kind[at] = path[at], MASKED
+        pooled.precision[at] = (pooled.precision[bins, joints] / inflation[:, None, None])[inside]
+    return pooled
