@@ -33,7 +33,7 @@ METHOD_VERSIONS = {
     KEYPOINTS: 2,
     MOTION: 2,
     "matches": 2,
-    "triangulated": 2,
+    "triangulated": 3,
     "masked": 1,
     "completed": 3,
     "refined": 3,

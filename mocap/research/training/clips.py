@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mmdm import body
 from mmdm.prior.features import MAX_RATE, MIN_RATE
@@ -179,7 +180,9 @@ def label_contacts(motion: np.ndarray, rate: float, gravity: float) -> np.ndarra
     labels[0] = labels[min(1, len(motion) - 1)]
     height = np.nan_to_num(motion[..., 2]) @ body.MASS
     falling = -(height[4:] - 2 * height[2:-2] + height[:-4]) * rate**2 / 4 > _FREE_FALL * gravity
-    labels[2:-2, body.HIPS] = (falling & (labels[2:-2, body.FEET] < 0.5).all(1))[:, None]
     if len(falling):
-        labels[:2, body.HIPS], labels[-2:, body.HIPS] = labels[2, body.HIPS], labels[-3, body.HIPS]
+        # Feet also stand still for an instant at a jump's apex, so they must rest for longer.
+        planted = sliding_window_view(labels[:, body.FEET], 5, axis=0).mean(-1) > 0.5
+        flying = np.pad(falling & ~planted.any(1), 2, "edge")[:, None]
+        labels[:, body.HIPS], labels[:, body.FEET] = flying, labels[:, body.FEET] * ~flying
     return labels

@@ -23,7 +23,7 @@ from mocap.geometry.point_fit import covariance_matrices, fit_joints
 from mocap.kinematics.finger_lengths import reject_finger_outliers
 from mocap.parallel import parallel_map
 from mocap.rows import read_rows
-from mocap.skeleton import bones
+from mocap.skeleton import bones, both_sides
 from mocap.stages.triangulation.gating import Reach
 from mocap.stages.triangulation.plausibility import WINDOW, apply_priors, measure_bones
 from mocap.stages.triangulation.settings import TriangulateSettings
@@ -38,6 +38,7 @@ _CONTRADICTED_RAY_FACTOR = 2.0  # on its noise
 _SAMPLED_POSES = 40  # of each person
 _SAMPLED_PEOPLE = 32  # for the reprojection errors
 _THREADS = 2
+_HEAD = ("nose", *both_sides("ear"))
 # The fields of a joint that no camera sees.
 _UNSEEN = dict.fromkeys(("positions", "covariance", "ray_direction", "ray_noise"), np.nan)
 _UNSEEN |= {"source": Source.MISSING, "confidence": 0, "error": 1, "views": 0, "ray_camera": -1}
@@ -85,7 +86,8 @@ class _Triangulator:
         rows, own = self._widen(block.own, WINDOW)
         relative = self._confidence(block.keypoints) / block.usual_confidence[:, None].astype("f4")
         observations = self.model.observe_poses(block.keypoints[rows])
-        observations[find_guesses(relative, block.frames, fps)[rows]] = 0
+        head = [i for i, name in enumerate(self.matches.joint_names) if name in _HEAD]
+        observations[find_guesses(relative, block.frames, fps, head)[rows]] = 0
         fits, inliers = fit_reweighted(cameras, observations, limit)
         rays = apply_priors(
             cameras, observations, block.frames[rows], fps, block.bones, limit, fits, inliers

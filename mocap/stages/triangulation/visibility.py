@@ -7,6 +7,8 @@ place a joint that would be filled in anyway, and it never decides that a limb w
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 # A joint's evidence in a frame is the sum over the cameras of its relative confidence, cubed so
@@ -29,14 +31,20 @@ def usual_confidence(confidence: np.ndarray, typical: np.ndarray) -> np.ndarray:
     return np.clip(own, _MIN_OWN_SHARE * typical, typical)
 
 
-def find_guesses(relative: np.ndarray, frames: np.ndarray, fps: float) -> np.ndarray:
-    """bool [T, J]: the joints that nobody saw, given confidences [T, V, J] over the usual ones."""
+def find_guesses(
+    relative: np.ndarray, frames: np.ndarray, fps: float, head: Sequence[int] = ()
+) -> np.ndarray:
+    """bool [T, J]: the joints that nobody saw, given confidences [T, V, J] over the usual ones.
+
+    The points of the `head` are sighted together, since completion fills in each from the others.
+    """
     evidence = (np.minimum(relative, 1) ** _EXPONENT).sum(1)
     likely, detected = evidence >= _LIKELY, evidence.any(1, keepdims=True)
     votes = np.cumsum(np.pad(2 * likely - detected, ((1, 0), (0, 0))), axis=0)
     start = np.searchsorted(frames, frames - _NEARBY * fps)
     stop = np.searchsorted(frames, frames + _NEARBY * fps, "right")
     sighted = (evidence >= _CERTAIN) | (likely & (votes[stop] >= votes[start]))
+    sighted[:, list(head)] = sighted[:, list(head)].any(1, keepdims=True)
     numbers, first, last = frames[:, None], frames[0] - 1, frames[-1] + 1
     before = np.maximum.accumulate(np.where(sighted, numbers, first), axis=0)
     after = np.minimum.accumulate(np.where(sighted, numbers, last)[::-1], axis=0)[::-1]

@@ -48,3 +48,14 @@ def test_a_flattened_jump_becomes_a_parabola():
     assert np.abs(flying - truth).max() < 0.03
     grounded = project_to_flight(flat, scale, free, 0 * airborne, RATE, body.GRAVITY)
     np.testing.assert_array_equal(grounded, flat)
+
+
+def test_a_flight_keeps_its_take_off_velocity_against_a_drifting_estimate():
+    time = np.arange(FRAMES) / RATE
+    truth = body.REST_POSE - (body.GRAVITY / 2 * time**2)[:, None, None] * [0, 0, 1]
+    free, airborne = np.zeros((FRAMES, 19), bool), np.zeros(FRAMES)
+    free[3:], airborne[:13] = True, 1
+    drift = 0.3 * np.maximum(time - time[2], 0)
+    drifting, scale = truth + drift[:, None, None] * [0, 0, 1], 0.005 + drift[:, None] * np.ones(19)
+    flying = project_to_flight(drifting, scale, free, airborne, RATE, body.GRAVITY)
+    assert np.abs(flying - truth)[12].max() < 0.15 * drift[12]

@@ -3,7 +3,7 @@ import pytest
 
 from mmdm import body
 from mocap.research.training.augmentation import vary_person
-from mocap.research.training.clips import label_contacts
+from mocap.research.training.clips import TrainingClip, cut_out_jumps, label_contacts
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -14,7 +14,7 @@ def test_another_person_keeps_planted_feet_and_steady_bones(pose_body, seed):
     varied = vary_person(motion, np.random.default_rng(seed))
     assert np.abs(varied - motion).max() > 0.005
     assert np.ptp(varied[:, body.FEET], axis=0).max() < 0.01
-    assert np.ptp(body.bone_lengths(varied)[:, body.RIGID], axis=0).max() < 0.035  # a thigh does
+    assert np.ptp(body.bone_lengths(varied)[:, body.RIGID], axis=0).max() < 0.035
 
 
 def test_contacts_mark_resting_feet_and_free_flight():
@@ -23,3 +23,26 @@ def test_contacts_mark_resting_feet_and_free_flight():
     labels = label_contacts(body.REST_POSE + height[:, None, None] * [0, 0, 1], 30, body.GRAVITY)
     assert labels[:12, body.FEET].all() and not labels[:12, body.HIPS].any()
     assert labels[15:20, body.HIPS].all() and not labels[15:20, body.FEET].any()
+
+
+@pytest.mark.parametrize("fps", [30, 120])
+def test_a_jump_is_cut_out_and_a_hop_is_not(fps):
+    time = np.arange(10 * fps) / fps
+    hop, jump = ((half**2 - (time - apex) ** 2).clip(0) for half, apex in ((0.08, 2), (0.3, 6)))
+    height = body.GRAVITY / 2 * (hop + jump)
+    clip = TrainingClip(body.REST_POSE + height[:, None, None] * [0, 0, 1], fps)
+    (found,) = cut_out_jumps([clip])
+    assert len(found.positions) / fps == pytest.approx(3.5, abs=0.15)
+    assert found.positions[..., 2].max() == clip.positions[..., 2].max()
+
+
+def test_a_window_that_begins_in_the_air_is_labelled_so():
+    height = -body.GRAVITY / 2 * (np.arange(5, 15) / 30) ** 2
+    labels = label_contacts(body.REST_POSE + height[:, None, None] * [0, 0, 1], 30, body.GRAVITY)
+    assert labels[:, body.HIPS].all()
+
+
+def test_people_are_not_symmetric():
+    standing = np.tile(body.REST_POSE, (4, 1, 1))
+    hips = [vary_person(standing, np.random.default_rng(s))[0, body.HIPS, 2] for s in range(50)]
+    assert 0.008 < np.diff(hips).std() < 0.025

@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 from calib.formats import read_rig
+from mmdm.body import JOINTS, REST_POSE
 from mocap.cameras.prepare import prepare_rig
 from mocap.io.video.sources import find_sources
 from mocap.research.evaluation.datasets import load_truth
 from mocap.research.evaluation.protocol import score
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.scene import simulate
-from mocap.stages.detection.recovery import Reprojector
+from mocap.stages.detection.recovery import Reprojector, find_candidates
 from mocap.stages.detection.stage import detect
 from mocap.stages.matching.stage import match
 from mocap.stages.triangulation.stage import triangulate
@@ -31,6 +32,17 @@ def test_a_person_whom_one_view_misses_is_expected_where_they_are(cameras):
     truth = scene.rig.cameras[-1].project(person.positions[27:34])
     height = np.ptp(truth[..., 1], axis=1).mean()
     assert np.linalg.norm(expected[0] - truth, axis=-1).mean() < 0.02 * height
+
+
+def test_a_pose_that_is_only_shifted_a_little_is_not_detected_again():
+    expected = REST_POSE[:, 1:] * (200, -200) + 300
+    scattered = np.random.default_rng(0).normal(0, 22, expected.shape)
+
+    def candidates(offset):
+        detected = np.column_stack([expected + offset, np.ones(len(expected))])
+        return len(find_candidates(detected[None], expected[None], (640, 640), JOINTS).candidates)
+
+    assert [candidates(offset) for offset in (0, (28, 0), scattered, (55, 0))] == [0, 0, 1, 1]
 
 
 def test_shelfs_images_give_its_people_within_80_mm(blazepose_weights, data, tmp_path):
