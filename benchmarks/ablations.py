@@ -41,13 +41,13 @@ from mocap.skeleton import LIMB_JOINTS
 from mocap.stages.completion.paper import DEFAULT_STEPS, MIN_JOINTS
 from mocap.stages.completion.settings import MaskSettings
 
-# The budget is chosen so that one seed of every variant takes minutes on one core.
+# The budget is chosen so that one seed of every variant takes ten minutes on one core.
 _ENCODER = EncoderSettings(width=32, depth=2, heads=2, head_size=16, ffn_size=64)
 _REFERENCE = PaperSettings(_ENCODER, decoder_depth=1, residual=True, top_share=0.25)
 _TRAINING = TrainSettings(batch_size=8, learning_rate=1e-2, optimizer="muon", warmup=10)
 # Each phase, with its share of the steps and its masking ratio.
 _PHASES = (("pretrain", 0.2, 0.5), ("finetune", 0.2, 0.3), ("refine", 0.6, 0.3))
-_SCORED_BATCHES, _SCORED_BATCH_SIZE = 4, 32
+_SCORED_BATCHES, _SCORED_BATCH_SIZE = 16, 32
 _TIMED_WINDOWS, _TIMINGS = 2, 2
 _LIMBS = torch.tensor([name in LIMB_JOINTS for name in JOINTS])
 
@@ -176,7 +176,7 @@ def run_ablations(cmu: Path, steps: int, seeds: int, out: Path) -> Table:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ablations", description=__doc__)
     parser.add_argument("--data", type=Path, help="the CMU folder, or the one above it")
-    parser.add_argument("--steps", type=int, default=600, help="of each run, in all three phases")
+    parser.add_argument("--steps", type=int, default=2000, help="of each run, in its three phases")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("mocap-out/ablations"))
     options = parser.parse_args()

@@ -189,8 +189,8 @@ class PriorMethod:
             denoised = decoder(noisy, steps, condition)
             positions = self._guide(windows, denoised)
         if draw and self.draws_last:
-            drawn = denoised.signal + denoised.deviate(draw())
-            return self._guide(windows, denoised._replace(signal=drawn))
+            parts = zip(windows, positions, self._to_numpy(denoised.deviate(draw())), strict=True)
+            return np.stack([w.to_world(w.to_residual(x) + offset) for w, x, offset in parts])
         return positions
 
     def _guide(self, windows: list[_Window], denoised: Denoised) -> np.ndarray:
