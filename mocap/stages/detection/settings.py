@@ -22,7 +22,7 @@ class Quality:
 # Tuned on the takes of `python -m benchmarks.quality`.
 QUALITIES = {
     "fast": Quality(heavy=False, key_rate=10, tolerance=0.03),
-    "balanced": Quality(heavy=True, key_rate=10, tolerance=0.014),
+    "balanced": Quality(heavy=True, key_rate=10, tolerance=0.012),
     "best": Quality(heavy=True, key_rate=None),
 }
 
