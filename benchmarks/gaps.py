@@ -41,6 +41,7 @@ from mocap.stages.completion.windowing import TrackReader
 DATA = Path(os.environ.get("MOCAP_DATA", "data"))
 NOISE = 0.01  # metres a coordinate
 SAMPLES, SCORED_WINDOWS = 8, 64  # of the energy score
+_FILMED_CLIPS = 40  # five cameras leave few joints to generate
 _PLANTED_SPEED, _PLANTED_HEIGHT = 0.15, 0.03  # m/s; metres above the joint's lowest
 _SLOW_SPEED = 0.6  # m/s: the mean over the limb joints of a slow clip
 _LEG = ("knee", "ankle", "heel", "big_toe")
@@ -293,7 +294,7 @@ def _least_knee_flexion(clip: np.ndarray, side: str) -> float:
 
 def cameras(bench: Bench) -> None:
     """The share of the joints within their 90% radius, through cameras and every stage."""
-    clips = [clip[:150] for clip in bench.cmu if len(clip) >= 90][:12]
+    clips = [clip[:150] for clip in bench.cmu if len(clip) >= 90][:_FILMED_CLIPS]
     for count in (2, 3, 5):
         tracks, truths = {}, []
         rig = ring_rig(count, 6.0, np.random.default_rng(count))

@@ -26,7 +26,7 @@ from mocap.stages.completion.windowing import TrackReader
 
 # The radius that holds the truth 90% of the time, over the deviation. Tuned on CMU `val`, with
 # `python -m benchmarks.gaps --split val cameras`.
-_RADIUS_FACTOR = 2.1
+_MEASURED_RADIUS_FACTOR, _GENERATED_RADIUS_FACTOR = 2.3, 2.0
 _MIN_LIMB_JOINTS = 4  # chosen: with fewer, the joints' names are probably not mapped
 _MAX_NAMES_IN_NOTE = 4
 _LENGTHS = "link_lengths"  # the key in `stats`
@@ -111,7 +111,7 @@ def complete_with(
         )
         arrays: Arrays = {"positions": positions, "source": source.astype(np.uint8)}
         if settings.method == "mmdm":
-            radius = np.where(generated, _RADIUS_FACTOR * blended.deviation, np.nan)
+            radius = np.where(generated, _GENERATED_RADIUS_FACTOR * blended.deviation, np.nan)
             arrays["uncertainty"] = radius.astype(np.float32)
         return arrays
 
@@ -138,7 +138,9 @@ def refine_with(
         both = np.isfinite(positions + blended.positions).all(-1, keepdims=True)
         arrays = {"positions": np.where(both, blended.positions, positions).astype(np.float32)}
         if settings.method == "mmdm":
-            radius = np.where(both[..., 0], _RADIUS_FACTOR * blended.deviation, np.nan)
+            generated = reader.track.source[blended.rows] == Source.GENERATED
+            factor = np.where(generated, _GENERATED_RADIUS_FACTOR, _MEASURED_RADIUS_FACTOR)
+            radius = np.where(both[..., 0], factor * blended.deviation, np.nan)
             arrays["uncertainty"] = radius.astype(np.float32)
         return arrays
 
