@@ -22,7 +22,7 @@ from mocap.rows import Rows, blocks
 _MAX_CHUNK_BYTES = 1 << 17
 _MAX_CHUNK_ROWS = 2048
 _CHUNKS_PER_WRITE = 16
-_CACHED_CHUNKS = 48  # of all files together; overlapping windows read each chunk several times
+_CACHED_CHUNKS = 24  # of all files together; overlapping windows read each chunk several times
 _MAX_CACHED_READ = 2  # chunks
 
 
