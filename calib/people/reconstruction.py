@@ -78,7 +78,9 @@ def reconstruct(
         candidates.append(_register_others(subset, priors, pair, rng))
         if _is_conclusive(subset, candidates[-1]):
             break
-    best: Reconstruction | None = max(candidates, key=lambda c: _support(subset, c), default=None)
+    best: Reconstruction | None = max(
+        candidates, key=lambda c: count_support(subset, c), default=None
+    )
     report(_PAIRS_GROWN + 1, _PAIRS_GROWN + 2)
     for iterations, max_points in _FINAL_ROUNDS:
         best = best and _reassociate(keypoints, priors, best, iterations, max_points)
@@ -113,7 +115,7 @@ def initial_pairs(
         if pair:
             sine = np.sin(np.radians(pair.parallax(a, b)))
             weight = min(1, _PARALLAX_BASE + _PARALLAX_SLOPE * sine)
-            ranked.append((_support(keypoints, pair) * weight, pair))
+            ranked.append((count_support(keypoints, pair) * weight, pair))
     return [pair for _, pair in sorted(ranked, key=lambda entry: -entry[0])]
 
 
@@ -143,7 +145,7 @@ def _register_others(
     return _reassociate(keypoints, priors, current, _COMPLETE_RIG_ITERATIONS) or current
 
 
-def _support(keypoints: MultiViewKeypoints, candidate: Reconstruction) -> float:
+def count_support(keypoints: MultiViewKeypoints, candidate: Reconstruction) -> float:
     """A soft count of the keypoints that the reconstruction explains."""
     relative = candidate.errors / candidate.groups.gather(keypoints.sizes)[..., None]
     return float(np.nansum(1 / (1 + (relative / _INLIER_SCALE) ** 2)))

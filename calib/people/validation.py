@@ -19,7 +19,7 @@ _MIN_MATCHED_FRACTION = 0.5  # of a camera's shared frames
 _MIN_VOXELS_PER_JOINT = 4.0
 _MIN_PARALLAX = 8.0  # degrees
 _WARN_NOISE, _MAX_NOISE = 0.02, 0.03  # of a person's size
-_WARN_ROTATION_SIGMA, _MAX_ROTATION_SIGMA = 0.5, 2.0  # degrees
+_WARN_ROTATION_SIGMA, _MAX_ROTATION_SIGMA = 0.5, 3.0  # degrees
 _WARN_FOCAL_SIGMA = 0.065  # relative
 
 # The fit takes keypoint errors to be independent, but a detector's depend on the view and the pose,

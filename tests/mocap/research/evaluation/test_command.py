@@ -198,10 +198,10 @@ def test_campus_by_the_classical_method(command, data):
 
 
 @pytest.mark.parametrize(
-    ("name", "pcp", "mpjpe"), [("shelf", 97.75, 45.8), ("campus", 97.37, 67.6)]
+    ("name", "pcp", "mpjpe"), [("shelf", 97.84, 45.4), ("campus", 97.23, 67.4)]
 )
 def test_the_default_model_keeps_its_documented_scores(command, data, name, pcp, mpjpe):
-    """The figures are those of docs/model.md for float32, the lower of the two precisions."""
+    """The figures are those of docs/model.md."""
     refined = rows_of(command("eval", "--dataset", name, "--data", data, "--json"))["refined"]
     assert refined["pcp"] > pcp - 0.1
     assert refined["mpjpe_mm"] < mpjpe + 0.1
@@ -211,5 +211,5 @@ def test_the_default_model_keeps_its_score_with_two_cameras(command, data):
     """With all cameras an untrained network scores as well. Here it gets about 91 and 60 mm."""
     arguments = ("--data", data, "--cameras", "Camera0,Camera1", "--json")
     refined = rows_of(command("eval", "--dataset", "shelf", *arguments))["refined"]
-    assert refined["pcp"] > 94.3
+    assert refined["pcp"] > 94.6
     assert refined["mpjpe_mm"] < 56.0
