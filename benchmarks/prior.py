@@ -72,7 +72,7 @@ def residuals(motion: Motion, matches: Matches, view: int) -> np.ndarray:
     return np.minimum(np.concatenate(found), _MAX_RESIDUAL)
 
 
-def show_held_out(matches: Matches) -> None:
+def show_held_out(title: str, matches: Matches) -> None:
     """A score on real detections that needs no annotation: each camera is left out in turn."""
     inputs = [triangulate_without(matches, view) for view in range(len(matches.rig.cameras))]
     results = {"triangulated": inputs} | {
@@ -87,17 +87,18 @@ def show_held_out(matches: Matches) -> None:
         ]
     )
     for name, mean in zip(results, errors[:, np.isfinite(errors).all(0)].mean(1), strict=True):
-        print(f"Shelf, {name}: {1000 * mean:.1f} mm from the camera that was left out")
+        print(f"{title}, {name}: {1000 * mean:.1f} mm from the camera that was left out")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", type=Path)
-    parser.add_argument("--data", type=Path, help="the folder that holds shelf/")
+    parser.add_argument("--data", type=Path, help="the folder that holds shelf/ and campus/")
     arguments = parser.parse_args()
-    shelf = load_benchmark("shelf", arguments.data)
-    matches = match(shelf.detections, shelf.rig)
-    show_held_out(matches)
+    for title in ("Campus", "Shelf"):  # the last is timed
+        benchmark = load_benchmark(title.lower(), arguments.data)
+        matches = match(benchmark.detections, benchmark.rig)
+        show_held_out(title, matches)
     motion = mask(triangulate(matches))
     frames = sum(len(track.frames) for track in motion.people.values())
     for method in METHODS:

@@ -12,7 +12,10 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
+from itertools import product
 from pathlib import Path
+from statistics import median
 
 from benchmarks import job
 from benchmarks.peers import ROOT
@@ -44,7 +47,7 @@ def run_level(level: str, release: Path, *arguments: object) -> Cost:
     return measure(sys.executable, "-c", "import cli; cli.main()", *arguments, *flags, cwd=checkout)
 
 
-def time_levels(data: Path, release: Path, out: Path) -> None:
+def time_levels(data: Path, release: Path, out: Path, repeats: int) -> None:
     """Print a table in the Markdown of docs/performance.md, and the targets."""
     for checkout in (release, ROOT):  # as an installation does
         for package in ("calib", "mmdm", "mocap"):
@@ -52,15 +55,19 @@ def time_levels(data: Path, release: Path, out: Path) -> None:
     for level in ("release", "balanced"):  # downloads and compiles what is missing
         warm_up = ["--force", "--out", out / f"warm-up-{level}"]
         run_level(level, release, "run", data / "opencap-walk" / "videos", *warm_up)
-    seconds: dict[str, dict[str, float]] = {name: {} for name in ("release", *LEVELS, "decoding")}
-    for take in _TIMED_TAKES:
+    runs: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for repeat, take in product(range(repeats), _TIMED_TAKES):
         videos = data / take / "videos"
         for level in ("release", *LEVELS):
-            target = ["--force", "--out", out / f"{take}-{level}"]
-            seconds[level][take] = run_level(level, release, "run", videos, *target).seconds
-        seconds["decoding"][take] = measure(
-            sys.executable, "-c", _DECODE, *videos.iterdir()
-        ).seconds
+            if level != "best" or not repeat:  # it is slow, and has no target
+                target = ["--force", "--out", out / f"{take}-{level}"]
+                runs[level, take].append(run_level(level, release, "run", videos, *target).seconds)
+        decoding = measure(sys.executable, "-c", _DECODE, *videos.iterdir())
+        runs["decoding", take].append(decoding.seconds)
+    seconds = {
+        name: {take: median(runs[name, take]) for take in _TIMED_TAKES}
+        for name in ("release", *LEVELS, "decoding")
+    }
     print(
         "| |", " | ".join(f"`{take}`, {length:.1f} s" for take, length in _TIMED_TAKES.items()), "|"
     )
@@ -92,6 +99,7 @@ def main() -> None:
     parser.add_argument("--release", type=Path, required=True, help="a checkout of commit 3dd21f7")
     parser.add_argument("--data", type=Path, default=os.environ.get("MOCAP_DATA", "data"))
     parser.add_argument("--out", type=Path, help="keep the results here, for a later `accuracy`")
+    parser.add_argument("--repeats", type=int, default=3, help="of each timing, for its median")
     options = parser.parse_args()
     data, release = options.data.absolute(), options.release.absolute()
     if unknown := set(options.parts) - set(_PARTS):
@@ -104,11 +112,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         out = (options.out or Path(scratch)).absolute()
         if "speed" in parts:
-            time_levels(data, release, out)
+            time_levels(data, release, out, options.repeats)
         if "accuracy" in parts:
             score_levels(data, release, out)
     if "keypoints" in parts:
-        job.time_keypoints(data / "shelf", 1, "mmdm")
+        job.time_keypoints(data / "shelf", options.repeats, "mmdm")
 
 
 if __name__ == "__main__":

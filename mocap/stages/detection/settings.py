@@ -17,11 +17,12 @@ class Quality:
     heavy: bool  # whether BlazePose's heavy model is used, or its full one
     key_rate: float | None  # the most key frames a second on the regular grid; None for all frames
     tolerance: float = 0.0  # the interpolation error that adds a key frame, of a person's size
+    sweeps: bool = True  # whether BlazePose also looks for further people where nothing moves
 
 
 # Tuned on the takes of `python -m benchmarks.quality`.
 QUALITIES = {
-    "fast": Quality(heavy=False, key_rate=10, tolerance=0.03),
+    "fast": Quality(heavy=False, key_rate=10, tolerance=0.03, sweeps=False),
     "balanced": Quality(heavy=True, key_rate=10, tolerance=0.012),
     "best": Quality(heavy=True, key_rate=None),
 }

@@ -41,7 +41,7 @@ from mocap.stages.detection.topdown import (
     as_person_detector,
 )
 
-_JOURNAL_VERSION = 3  # increase it whenever the same input gives different chunks than before
+_JOURNAL_VERSION = 4  # increase it whenever the same input gives different chunks than before
 _FIRST_PASS_SHARE = 0.9  # of the progress bar, where a second pass may follow; a rough guess
 _FPS_TOLERANCE = 0.01  # a --fps this close to the video's own rate, as 30 is to 29.97, gets no note
 
@@ -188,7 +188,10 @@ def load_detector(settings: DetectSettings) -> Detector:
     """Load BlazePose, or a top-down model that takes its boxes from YOLOX or BlazePose."""
     quality = QUALITIES[settings.quality]
     if settings.detector == "blazepose":
-        return BlazePose(settings.people, heavy=quality.heavy, thorough=quality.key_rate is None)
+        thorough = quality.key_rate is None
+        return BlazePose(
+            settings.people, heavy=quality.heavy, thorough=thorough, sweeps=quality.sweeps
+        )
     model: PoseModel
     if settings.detector == "rtmpose":
         model = RtmPose(_model_file(settings.pose_model, RTMPOSE), settings.skeleton)

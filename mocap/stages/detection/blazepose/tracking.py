@@ -89,15 +89,21 @@ class BlazePose:
 
     The search always uses the full landmark network. Tracking uses the heavy one if `heavy` is set
     and it can be fetched; `notes` says if it cannot. `thorough` adds the flip test, and also
-    searches where nothing moves.
+    searches everywhere in every chunk. Without `sweeps`, once someone is tracked, the search for
+    others skips the parts of the image in which nothing moves.
     """
 
     joint_names = JOINT_NAMES
 
     def __init__(
-        self, people: int | None = None, *, heavy: bool = False, thorough: bool = False
+        self,
+        people: int | None = None,
+        *,
+        heavy: bool = False,
+        thorough: bool = False,
+        sweeps: bool = True,
     ) -> None:
-        self._people, self._thorough = people, thorough
+        self._people, self._thorough, self._sweeps = people, thorough, sweeps
         self.notes: tuple[str, ...] = ()
         fetch(WEIGHTS)  # on this thread, where Ctrl-C can stop a download
         fastest_precision()  # starts OpenVINO, which two threads must not do at once
@@ -242,7 +248,9 @@ class BlazePose:
                     for tile in make_tiles(image, coarse, other)
                 ]
                 found = self._search(image, rotated, [])
-            if self._has_everyone(found):
+            if self._has_everyone(found) or (
+                found and level == _COARSE_LEVELS - 1 and not self._sweeps
+            ):
                 break
             if found:
                 orientation = nearest_orientation(max(found, key=lambda pose: pose.quality).region)
@@ -264,7 +272,10 @@ class BlazePose:
             )
         sweep, rest = divmod(chunk + 1, _SWEEP_PERIOD)
         tiles = _share_of_tiles(image, levels, chunk, orientation, changes)
-        if changes and not rest:
+        if changes and not (chunk or self._sweeps):  # in place of the first search's finest level
+            finest = make_tiles(image, levels[-1], orientation)
+            tiles += [tile for tile in finest if has_changed(image, tile, changes, 1)]
+        if changes and self._sweeps and not rest:
             tiles += _share_of_tiles(image, levels, sweep, orientation)
         return tiles
 

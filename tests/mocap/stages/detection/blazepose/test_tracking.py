@@ -91,6 +91,27 @@ def test_a_new_person_is_tracked_backwards_and_an_empty_room_has_nobody(detector
     assert median_distance(later[1], upright) < 12
 
 
+def test_without_sweeps_a_still_scene_is_not_searched_but_a_newcomer_is_found(
+    blazepose_weights, walking, monkeypatch
+):
+    detector, searched, find_people = BlazePose(sweeps=False), [], tracking.find_people
+    room = cv2.resize(walking[0][1350:], walking[0].shape[1::-1])
+    alone, together = (np.hstack([walking[0], right]) for right in (room, walking[1]))
+    _, state = detector(as_frames([alone]), {})
+
+    def counting(networks, image, tiles, *rest):
+        searched.extend(tiles)
+        return find_people(networks, image, tiles, *rest)
+
+    monkeypatch.setattr(tracking, "find_people", counting)
+    for number in range(1, 10):
+        (people,), state = detector(as_frames([alone], number), state)
+    assert len(people) == 1 and not searched
+    for number in (10, 11):
+        (people,), state = detector(as_frames([together], number), state)
+    assert len(people) == 2
+
+
 def test_the_state_holds_all_that_the_next_chunk_needs(single_person_detector, walking, tmp_path):
     whole, _ = single_person_detector(as_frames(walking), {})
     first, state = single_person_detector(as_frames(walking[:3]), {})
