@@ -98,7 +98,7 @@ def calibrate_people(
         others = _search_again(keypoints, priors, mirror_order(joints[:MAX_JOINTS]), seed)
         keypoints, result = max(
             [(keypoints, result), *others],
-            key=lambda found: (_is_valid(*found, names), count_support(*found)),
+            key=lambda found: (_is_valid(found[0], found[1], names), count_support(*found)),
         )
     quality, warnings = validate(keypoints, result, names)
     well_seen = result.groups.view_counts >= min(3, np.median(result.groups.view_counts))
