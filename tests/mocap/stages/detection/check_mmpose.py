@@ -48,6 +48,7 @@ def models(bgr, tmp_path_factory):
 
     def make(name):
         config = files("mmpose") / ".mim/configs/body_2d_keypoint" / CONFIGS[name]
+        torch.manual_seed(0)  # `randomise` does not reach the attention unit's own parameters
         model = apis.init_model(str(config), device="cpu")
         randomise(model, lambda: apis.inference_topdown(model, bgr, BOXES))
         checkpoint = tmp_path_factory.mktemp(name) / "random.pth"
