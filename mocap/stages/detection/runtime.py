@@ -20,6 +20,7 @@ from mocap.errors import MocapError
 from mocap.io.downloads import cache_folder
 from mocap.io.filesystem import atomic_path, file_digest
 from mocap.parallel import usable_cores
+from mocap.stages.detection import pruning
 
 _CONVERTER = "openvino.tools.ovc"
 _FIRST_USE_LOCK = threading.Lock()
@@ -62,13 +63,17 @@ class Network:
         std: Sequence[float] = (1.0, 1.0, 1.0),
         outputs: Sequence[str] = (),
         precision: str = "f32",
+        prune: bool = False,
     ) -> None:
-        """Load a network. With `outputs`, layers that only feed other outputs are dropped."""
+        """Load a network. With `outputs`, layers that only feed other outputs are dropped.
+
+        `prune` removes its dead channels too (`pruning.py`).
+        """
         core, cores = _core(), usable_cores()
         options = {"INFERENCE_PRECISION_HINT": precision, "ENABLE_CPU_PINNING": False}
         threads = {"NUM_STREAMS": cores, "INFERENCE_NUM_THREADS": cores}
         try:
-            blob = _compile_cached(path, list(mean), list(std), list(outputs), options)
+            blob = _compile_cached(path, list(mean), list(std), list(outputs), prune, options)
             self._compiled = core.import_model(io.BytesIO(blob), "CPU", options | threads)
         except RuntimeError as error:
             raise MocapError(
@@ -102,12 +107,18 @@ class Network:
 
 
 def _compile_cached(
-    path: Path, mean: list[float], std: list[float], outputs: list[str], options: dict[str, Any]
+    path: Path,
+    mean: list[float],
+    std: list[float],
+    outputs: list[str],
+    prune: bool,
+    options: dict[str, Any],
 ) -> bytes:
     """Compile the network for this CPU. That takes seconds, so the result is cached."""
     ov, core = import_openvino(), _core()
     cpu = [core.get_property("CPU", p) for p in ("FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES")]
-    cache_key = repr([file_digest(path), mean, std, outputs, options, cpu, ov.get_version()])
+    recipe = [mean, std, outputs, prune and pruning.VERSION, options]
+    cache_key = repr([file_digest(path), recipe, cpu, ov.get_version()])
     cached = cache_folder() / "compiled" / hashlib.sha256(cache_key.encode()).hexdigest()
     with suppress(OSError):
         checksum, _, blob = cached.read_bytes().partition(b"\n")
@@ -118,6 +129,8 @@ def _compile_cached(
         results = [model.get_results()[model.get_result_index(model.output(n))] for n in outputs]
         model = ov.Model(results, model.get_parameters())
     model = _add_preprocessing(ov, model, mean, std)
+    if prune:
+        pruning.prune_dead_channels(ov, core, model)
     blob = core.compile_model(model, "CPU", options).export_model().getvalue()
     with suppress(MocapError), atomic_path(cached) as partial:  # a cache may be read-only
         partial.write_bytes(b"%d\n" % zlib.crc32(blob) + blob)

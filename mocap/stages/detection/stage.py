@@ -41,7 +41,7 @@ from mocap.stages.detection.topdown import (
     as_person_detector,
 )
 
-_JOURNAL_VERSION = 4  # increase it whenever the same input gives different chunks than before
+_JOURNAL_VERSION = 5  # increase it whenever the same input gives different chunks than before
 _FIRST_PASS_SHARE = 0.9  # of the progress bar, where a second pass may follow; a rough guess
 _FPS_TOLERANCE = 0.01  # a --fps this close to the video's own rate, as 30 is to 29.97, gets no note
 

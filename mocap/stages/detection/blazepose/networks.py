@@ -120,10 +120,11 @@ class Landmarker:
         return poses
 
 
-def load_landmarker(path: Path) -> Landmarker:
+def load_landmarker(path: Path, prune: bool = False) -> Landmarker:
+    """Pruning is for the heavy network: the full one has too few dead channels to gain by it."""
     precision = fastest_precision()
     return Landmarker(
-        Network(path, std=[255.0] * 3, outputs=_LANDMARK_OUTPUTS, precision=precision)
+        Network(path, std=[255.0] * 3, outputs=_LANDMARK_OUTPUTS, precision=precision, prune=prune)
     )
 
 

@@ -115,7 +115,7 @@ class BlazePose:
 
     def _load_heavy(self) -> Landmarker | None:
         try:
-            return load_landmarker(fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name)
+            return load_landmarker(fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name, prune=True)
         except MocapError as error:
             self.notes = (f"{_FALLBACK_NOTE} {error}",)
             return None
