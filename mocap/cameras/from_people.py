@@ -6,8 +6,6 @@ a plane through their feet gives the origin and the up direction.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +15,8 @@ from calib.bundle import IntrinsicsPrior
 from calib.camera import Rig, at_origin, ideal_camera
 from calib.errors import CalibrationError
 from calib.people.association import MultiViewKeypoints
-from calib.people.reconstruction import Reconstruction, count_support, reconstruct
-from calib.people.swaps import correct_swaps
+from calib.people.reconstruction import reconstruct
+from calib.people.restarts import restart_if_doubtful
 from calib.people.validation import SYNC_ADVICE, check_shared_frames, validate
 from calib.quality import Calibration
 from mocap.cameras.correction.estimate import mirror_axis
@@ -43,7 +41,6 @@ _MAX_LIMB_SCATTER, _SUSPECT_NOISE = 0.13, 0.014
 # The prior on unknown intrinsics: a phone's main camera.
 _TYPICAL_FOCAL = 0.9  # of the image's long side
 _FOCAL_SIGMA, _K1_SIGMA = 0.3, 0.05
-_DOUBTFUL_FOCAL, _NARROW_FOCAL_SIGMA = 3 * _FOCAL_SIGMA, 0.1
 _PRINCIPAL_POINT_SIGMA = 0.01  # focal lengths; only where the image size is a guess
 
 # Fractions of standing height, for a typical adult.
@@ -94,12 +91,9 @@ def calibrate_people(
         pixels[:] = pixels[:, :, mirror_order(joints[:MAX_JOINTS])]
         pixels[..., 0] = 2 * mirror_axis(priors[v].mean) - pixels[..., 0]
     result = reconstruct(keypoints, priors, seed, progress)
-    if len(names) > 2 and not mirrored and _is_doubtful(keypoints, result, priors, names):
-        others = _search_again(keypoints, priors, mirror_order(joints[:MAX_JOINTS]), seed)
-        keypoints, result = max(
-            [(keypoints, result), *others],
-            key=lambda found: (_is_valid(found[0], found[1], names), count_support(*found)),
-        )
+    if len(names) > 2 and not mirrored:
+        mirror = mirror_order(joints[:MAX_JOINTS])
+        keypoints, result = restart_if_doubtful(keypoints, result, priors, mirror, seed)
     quality, warnings = validate(keypoints, result, names)
     well_seen = result.groups.view_counts >= min(3, np.median(result.groups.view_counts))
     bodies = dict(zip(joints, result.bodies[well_seen].transpose(1, 0, 2), strict=False))
@@ -123,44 +117,6 @@ def calibrate_people(
         for camera in rig.cameras
     )
     return Calibration(replace(rig, cameras=cameras), quality, notes)
-
-
-def _is_valid(keypoints: MultiViewKeypoints, result: Reconstruction, names: list[str]) -> bool:
-    try:
-        validate(keypoints, result, names)
-    except CalibrationError:
-        return False
-    return True
-
-
-def _is_doubtful(
-    keypoints: MultiViewKeypoints,
-    result: Reconstruction,
-    priors: list[IntrinsicsPrior],
-    names: list[str],
-) -> bool:
-    """Whether the rig is invalid, or has a focal length far from its prior."""
-    return not _is_valid(keypoints, result, names) or any(
-        abs(np.log(camera.focal / priors[v].mean.focal)) > _DOUBTFUL_FOCAL
-        for v, camera in result.cameras.items()
-    )
-
-
-def _search_again(
-    given: MultiViewKeypoints, priors: list[IntrinsicsPrior], mirror: np.ndarray, seed: int
-) -> Iterator[tuple[MultiViewKeypoints, Reconstruction]]:
-    """Other rigs, for detections with gross errors, as of people who hide each other.
-
-    Such errors swap left and right, or drag a focal length far off. So the search is repeated with
-    the swaps corrected, with a narrow prior on the focal lengths, and with both.
-    """
-    attempts = [(correct_swaps(given, priors, mirror, seed), priors)]
-    if any(prior.focal for prior in priors):
-        narrow = [replace(prior, focal=_NARROW_FOCAL_SIGMA) for prior in priors]
-        attempts += [(keypoints, narrow) for keypoints in (given, attempts[0][0])]
-    for keypoints, tried in attempts:
-        with suppress(CalibrationError):
-            yield keypoints, reconstruct(keypoints, tried, seed)
 
 
 def _sample_keypoints(detections: Detections, columns: list[int]) -> MultiViewKeypoints:

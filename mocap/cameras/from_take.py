@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from calib.camera import Rig
@@ -80,7 +81,8 @@ def calibrate_take(
         offsets = stats.get("offsets", found.offsets)
         change = max(abs(offsets[name] - found.offsets[name]) for name in names)
         if "drifts" in stats or change * detections.fps > _STALE_FRAMES:
-            result = calibrate(align(detections, offsets, stats.get("drifts")))
+            with suppress(CalibrationError):  # the first rig is valid, and stays
+                result = calibrate(align(detections, offsets, stats.get("drifts")))
         found, plan = replace(found, offsets=offsets), replace(plan, offsets=offsets)
     notes = (*result.notes, *_mirror_notes(mirrored, names))
     return TakeCalibration(replace(result, notes=notes), found, plan)

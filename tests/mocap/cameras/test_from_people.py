@@ -5,6 +5,8 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from calib import CalibrationError, Rig, read_rig, rotations
+from calib.quality import Calibration
+from mocap.cameras import from_take
 from mocap.cameras.from_people import _align_to_floor, calibrate_people, standing_height
 from mocap.data import View
 from mocap.io.stagefile.hdf5 import load
@@ -115,3 +117,25 @@ def test_a_camera_that_swaps_left_and_right_throughout_is_put_on_its_own_side():
     views = (*others, replace(view, keypoints=swapped))
     found = calibrate_people(replace(scene.detections, views=views), 1.7, scene.rig)
     assert max_rotation_error(found.rig, scene.rig) < 2
+
+
+def test_a_telephoto_lens_is_not_taken_for_a_local_minimum(scene):
+    *others, last = scene.rig.cameras
+    far = look_at_camera(last.name, last.centre * [4, 4, 1], np.array([0, 0, 1.0]), focal=4000)
+    detections = simulate_detections(scene.truth, Rig((*others, far))).detections
+    assert calibrate_people(detections, 1.7).rig.cameras[-1].focal == pytest.approx(4000, rel=0.2)
+
+
+def test_the_first_rig_stays_if_the_one_after_the_exact_sync_is_refused(scene, monkeypatch):
+    calls = []
+
+    def calibrate(*arguments, **options):
+        calls.append(arguments)
+        if len(calls) > 1:
+            raise CalibrationError("refused")
+        return Calibration(scene.rig, (), ())
+
+    monkeypatch.setattr(from_take, "calibrate_people", calibrate)
+    monkeypatch.setattr(from_take, "_STALE_FRAMES", -1)
+    found = from_take.calibrate_take(scene.detections, "auto", 1.7)
+    assert len(calls) == 2 and found.calibration.rig is scene.rig
