@@ -69,12 +69,13 @@ class Network:
 
         `prune` removes its dead channels too (`pruning.py`).
         """
-        core, cores = _core(), usable_cores()
+        cores = usable_cores()
         options = {"INFERENCE_PRECISION_HINT": precision, "ENABLE_CPU_PINNING": False}
         threads = {"NUM_STREAMS": cores, "INFERENCE_NUM_THREADS": cores}
         try:
-            blob = _compile_cached(path, list(mean), list(std), list(outputs), prune, options)
-            self._compiled = core.import_model(io.BytesIO(blob), "CPU", options | threads)
+            self._compiled = _compile_cached(
+                path, list(mean), list(std), list(outputs), prune, options, threads
+            )
         except RuntimeError as error:
             raise MocapError(
                 f"{path} is not a network for images of one fixed size that OpenVINO can run "
@@ -113,17 +114,19 @@ def _compile_cached(
     outputs: list[str],
     prune: bool,
     options: dict[str, Any],
-) -> bytes:
+    threads: dict[str, int],
+) -> Any:
     """Compile the network for this CPU. That takes seconds, so the result is cached."""
     ov, core = import_openvino(), _core()
     cpu = [core.get_property("CPU", p) for p in ("FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES")]
     recipe = [mean, std, outputs, prune and pruning.VERSION, options]
     cache_key = repr([file_digest(path), recipe, cpu, ov.get_version()])
     cached = cache_folder() / "compiled" / hashlib.sha256(cache_key.encode()).hexdigest()
-    with suppress(OSError):
+    # Processors of one name may differ in instruction set, and OpenVINO refuses another's network.
+    with suppress(OSError, RuntimeError):
         checksum, _, blob = cached.read_bytes().partition(b"\n")
         if checksum == b"%d" % zlib.crc32(blob):
-            return blob
+            return core.import_model(io.BytesIO(blob), "CPU", options | threads)
     model = core.read_model(path)
     if outputs:
         results = [model.get_results()[model.get_result_index(model.output(n))] for n in outputs]
@@ -134,7 +137,7 @@ def _compile_cached(
     blob = core.compile_model(model, "CPU", options).export_model().getvalue()
     with suppress(MocapError), atomic_path(cached) as partial:  # a cache may be read-only
         partial.write_bytes(b"%d\n" % zlib.crc32(blob) + blob)
-    return blob
+    return core.import_model(io.BytesIO(blob), "CPU", options | threads)
 
 
 def _add_preprocessing(ov: ModuleType, model: Any, mean: list[float], std: list[float]) -> Any:

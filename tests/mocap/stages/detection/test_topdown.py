@@ -1,5 +1,7 @@
 """The top-down detectors on toy networks. check_mmpose.py compares them with MMPose itself."""
 
+import zlib
+
 import numpy as np
 import pytest
 
@@ -67,6 +69,15 @@ def test_a_damaged_compiled_network_is_compiled_again(tmp_path, cache):
     compiled.write_bytes(compiled.read_bytes()[: size // 2])
     assert RtmPose(path).joint_names[0] == "nose"
     assert compiled.stat().st_size > 0.9 * size
+
+
+def test_an_intact_compiled_network_that_openvino_refuses_is_compiled_again(tmp_path, cache):
+    path, foreign = red_spot(tmp_path / "a.xml"), bytes(1000)
+    RtmPose(path)
+    (compiled,) = (cache / "compiled").iterdir()
+    compiled.write_bytes(b"%d\n" % zlib.crc32(foreign) + foreign)
+    assert RtmPose(path).joint_names[0] == "nose"
+    assert compiled.read_bytes().partition(b"\n")[2] != foreign
 
 
 def test_an_ambiguous_layout_and_a_wrong_file_are_refused(tmp_path):
