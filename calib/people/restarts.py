@@ -69,8 +69,9 @@ def _assess(
         validate(keypoints, result, [prior.mean.name for prior in priors])
         valid = True
     far_focal = any(
-        abs(np.log(camera.focal / priors[v].mean.focal)) > _FAR_FOCAL_SIGMAS * priors[v].focal > 0
+        abs(np.log(camera.focal / priors[v].mean.focal)) > _FAR_FOCAL_SIGMAS * priors[v].focal
         for v, camera in result.cameras.items()
+        if priors[v].focal  # 0 fixes the focal length
     )
     return _Candidate(keypoints, result, count_support(keypoints, result), valid, far_focal)
 
