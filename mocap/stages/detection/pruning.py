@@ -2,7 +2,7 @@
 
 Such a block (Sandler et al., 2018) is a pointwise expansion, a depthwise convolution and a
 pointwise projection, with a ReLU6 after the first two. In BlazePose's heavy model, many expanded
-channels have an output that no image changes. They are removed, and that constant output joins the
+channels have an output that images hardly change. They are removed, and that output joins the
 projection's bias. The channels' ranges are measured on synthetic images, so no footage is needed.
 """
 
