@@ -16,9 +16,6 @@ import numpy as np
 from benchmarks.peers import peer_python
 from calib.camera import Rig
 from calib.formats import read_rig
-from mocap.cameras.keypoint_arrays import dense
-from mocap.cameras.prepare import prepare_rig
-from mocap.cameras.sync.timeline import align
 from mocap.commands.console import table
 from mocap.data import Detections, Matches
 from mocap.io.downloads import fetch
@@ -26,6 +23,9 @@ from mocap.io.video.sources import find_sources
 from mocap.parallel import usable_cores
 from mocap.research.evaluation.datasets import load_truth
 from mocap.research.evaluation.protocol import score
+from mocap.rig.keypoint_arrays import dense
+from mocap.rig.prepare import prepare_rig
+from mocap.rig.sync.timeline import align
 from mocap.skeleton import mirror_order
 from mocap.stages.detection.blazepose.networks import WEIGHTS
 from mocap.stages.detection.blazepose.pose import LANDMARKS

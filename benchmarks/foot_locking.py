@@ -16,13 +16,13 @@ from calib.arrays import subsample
 from mocap.data import MatchedPerson, Matches, Motion
 from mocap.geometry.vectors import Y_UP, Z_UP, align_up, angle_between, length
 from mocap.kinematics.animation import fit_animation, joint_positions
-from mocap.kinematics.floor import find_floor, place_on_floor
 from mocap.kinematics.skeleton_model import BONE_AT_JOINT, SkeletonMotion
 from mocap.research import cmu
 from mocap.research.motion_sets import read_motion_sets
 from mocap.research.simulation.camera_ring import ring_rig
 from mocap.research.simulation.cmu_keypoints import body_points
 from mocap.skeleton import BODY_JOINTS, both_sides
+from mocap.world.floor import find_floor, place_on_floor
 
 JOINTS = list(BONE_AT_JOINT)
 _HIPS, _KNEES, _ANKLES = (

@@ -17,13 +17,13 @@ import numpy as np
 from scipy.signal import find_peaks
 
 import mocap
+from mocap.analysis.gait.signals import low_pass, time_offset, true_runs
 from mocap.commands import console
 from mocap.data import Motion
 from mocap.geometry.vectors import align_up
 from mocap.io.joint_names import standard_names
 from mocap.io.motion.import_3d import READERS
 from mocap.io.motion.marker_sets import add_joint_centres
-from mocap.kinematics.gait.signals import low_pass, time_offset, true_runs
 from mocap.research.simulation.camera_ring import UP, ring_rig
 from mocap.research.simulation.scene import simulate_detections
 from mocap.skeleton import BODY_JOINTS, SIDES

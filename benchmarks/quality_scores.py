@@ -17,11 +17,11 @@ import mocap
 from benchmarks.quality import LEVELS
 from calib.camera import Rig
 from calib.formats import read_rig
-from mocap.cameras.from_people import calibrate_people
-from mocap.cameras.prepare import prepare_rig
-from mocap.cameras.sync.timeline import align
 from mocap.commands.console import table
 from mocap.data import Detections, Motion
+from mocap.rig.from_people import calibrate_people
+from mocap.rig.prepare import prepare_rig
+from mocap.rig.sync.timeline import align
 from mocap.skeleton import LIMB_JOINTS, both_sides
 from mocap.stages.matching.stage import match
 

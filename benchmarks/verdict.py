@@ -12,6 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import mocap
+from mocap.analysis.verdict.findings import Level
+from mocap.analysis.verdict.metrics import measure_take
+from mocap.analysis.verdict.rules import assess
 from mocap.commands import console
 from mocap.data import Motion
 from mocap.errors import MocapError
@@ -21,9 +24,6 @@ from mocap.research.simulation.cmu_keypoints import body_points
 from mocap.research.simulation.faults import FAULTS, FaultyTake, draw_take
 from mocap.stages.completion.methods import open_method
 from mocap.stages.completion.stage import complete_with, refine_with
-from mocap.viz.report.findings import Level
-from mocap.viz.report.metrics import measure_take
-from mocap.viz.report.verdict import assess
 
 _TAKES = 10 * len(FAULTS)
 _FRESH = 5 * _TAKES  # the limits of the verdict were tuned on lower seeds

@@ -2,4 +2,4 @@
 .PHONY: test-calibration
 
 test-calibration: setup
-	$(PY) -m pytest -s tests/mocap/cameras/check_targets.py
+	$(PY) -m pytest -s tests/mocap/rig/check_targets.py

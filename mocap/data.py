@@ -175,6 +175,43 @@ class Track:
         return {name: rows for name, rows in values.items() if rows is not None}
 
 
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """Floor coordinates are metres with Z up, and the origin under the middle of the action."""
+
+    axes: np.ndarray  # [3, 3] the rotation from world axes to floor axes
+    origin: np.ndarray  # [3] in the world
+    radius: float  # metres from the origin that hold nearly all of the action
+    measured: bool = True  # False if no feet were seen, and the people are taken to stand
+
+    def from_world(self, points: np.ndarray) -> np.ndarray:
+        return (points - self.origin) @ self.axes.T
+
+    def to_world(self, points: np.ndarray) -> np.ndarray:
+        return points @ self.axes + self.origin
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """Where a take stands in space and time.
+
+    Ground axes are OpenSim's: metres with Y up, and the level floor at height 0. They keep the
+    world's origin and heading, so that they match a laboratory's force plates.
+    """
+
+    floor: Floor
+    to_ground: np.ndarray  # [3, 4] the rigid transform from world axes to ground axes
+    time_offset: float = 0.0  # seconds on the input's own clock at frame 0
+
+    def in_ground(self, points: np.ndarray) -> np.ndarray:
+        """Transform points [..., 3] from world axes to ground axes."""
+        return points @ self.to_ground[:, :3].T + self.to_ground[:, 3]
+
+    def from_ground(self, points: np.ndarray) -> np.ndarray:
+        """Transform points [..., 3] from ground axes to world axes."""
+        return (points - self.to_ground[:, 3]) @ self.to_ground[:, :3]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Motion(Result):
     """The 3D motion of every person, in the input's own world axes.
@@ -199,6 +236,72 @@ class Motion(Result):
     up: np.ndarray
     people: dict[str, Track]
     rig: Rig | None = None
+    world: World | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """What is constant about one person's body."""
+
+    scales: dict[str, np.ndarray]  # by segment: [3] its size over the generic model's
+    markers: dict[str, tuple[str, np.ndarray]]  # by point: its segment, and [3] metres in it
+    height: float  # metres
+    mass: float | None = None  # kilograms; None unless the user gave it
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BodyTrack(Track):
+    """One person's fitted body. `positions` are the body's own points, in world axes.
+
+    Args:
+        shape: The segments' `scales`, the `markers` on them, the `height` and the `mass`.
+        coordinates: float32 [T, Q]. Degrees, or metres for the pelvis's position. NaN where
+            nothing observed the coordinate.
+        pose: float32 [T, Q]. The same in radians and metres, with a plausible value in place of
+            each NaN, for posing the model.
+        contacts: float32 [T, 2, 2]. For the left and the right foot's heel and toes, the
+            probability that they rest on something.
+        belt: float32 [T, 3]. The velocity of a treadmill's belt, in m/s along the ground axes.
+
+    Example:
+        >>> person = mocap.load("mocap-out/body.h5").people["0"]
+        >>> left_heel_is_down = person.contacts[:, 0, 0] > 0.5
+    """
+
+    shape: Shape
+    coordinates: Rows
+    pose: Rows
+    contacts: Rows
+    belt: Rows
+
+    def arrays(self) -> dict[str, Rows]:
+        return {name: rows for name, rows in super().arrays().items() if name != "shape"}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Body(Motion):
+    """A `Motion` whose people are articulated bodies, each a `BodyTrack`.
+
+    Args:
+        coordinate_names: The names along the Q axis, such as "knee_angle_r".
+
+    Example:
+        >>> body = mocap.load("mocap-out/body.h5")
+        >>> knee = body.coordinates("0")["knee_angle_r"]
+    """
+
+    people: dict[str, BodyTrack]  # type: ignore[assignment]
+    world: World = field()  # without the default of `Motion`
+    coordinate_names: tuple[str, ...]
+
+    def coordinates(self, person: str, rows: slice = slice(None)) -> dict[str, np.ndarray]:
+        """Return each coordinate [T] of a person by name, in degrees or metres."""
+        values = self.people[person].coordinates[rows]
+        return dict(zip(self.coordinate_names, values.T, strict=True))
+
+    def times(self, person: str) -> np.ndarray:
+        """Return the times [T] of a person's frames, in seconds on the input's own clock."""
+        return self.people[person].frames / self.fps + self.world.time_offset
 
 
 def collect(parts: Iterable[Mapping[str, np.ndarray]]) -> dict[str, Any]:

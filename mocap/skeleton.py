@@ -15,6 +15,7 @@ def both_sides(*parts: str) -> tuple[str, ...]:
 
 
 LIMB_JOINTS = both_sides("shoulder", "elbow", "wrist", "hip", "knee", "ankle")
+FOOT_PARTS = ("ankle", "heel", "big_toe")
 # The joints that the motion model knows, and that the simulator moves.
 BODY_JOINTS = ("nose", *both_sides("ear"), *LIMB_JOINTS, *both_sides("heel", "big_toe"))
 # The 21 points of each hand, in the order of MediaPipe and COCO-WholeBody. A finger's points are

@@ -14,7 +14,8 @@ HEAVY = {"numpy", "scipy", "h5py", "cv2", "numba", "torch", "openvino", "viser",
 STAGES = ("detection", "matching", "triangulation", "completion")
 # The packages of mocap/, lowest first. Each imports only those before it.
 LAYERS = (
-    "geometry", "kinematics", "io", "cameras", "stages", "viz", "pipeline", "research", "commands"
+    "geometry", "world", "kinematics", "io", "rig", "stages", "body", "analysis", "viz", "pipeline",
+    "research", "commands",
 )  # fmt: skip
 FORBIDDEN = {
     "calib": ("mocap", "mmdm", "cli", "torch", "h5py"),

@@ -74,9 +74,9 @@ def people(
     from calib.formats import read_intrinsics
     from calib.image_size import parse_size
     from calib.units import parse_length
-    from mocap.cameras.from_take import calibrate_take
-    from mocap.cameras.sync.offsets import check_max_offset
     from mocap.pipeline.settings import check_height
+    from mocap.rig.from_take import calibrate_take
+    from mocap.rig.sync.offsets import check_max_offset
 
     metres = None if height is None else parse_length(height)
     check_height(metres)
@@ -128,11 +128,11 @@ def board(
     """Calibrate from a checkerboard or ChArUco board that the cameras film together."""
     from calib.boards.calibration import calibrate_rig
     from calib.formats import read_intrinsics
-    from mocap.cameras.from_board import detect_board
-    from mocap.cameras.prepare import pair_rig
-    from mocap.cameras.sync.offsets import offsets_by_sound, parse_offsets
     from mocap.io.video.reading import probe
     from mocap.pipeline.match_input import require_two_cameras
+    from mocap.rig.from_board import detect_board
+    from mocap.rig.prepare import pair_rig
+    from mocap.rig.sync.offsets import offsets_by_sound, parse_offsets
 
     sources = _find_footage(path, cameras)
     require_two_cameras(list(sources))
@@ -173,7 +173,7 @@ def intrinsics_only(
 ) -> None:
     """Measure the intrinsics alone, from each camera's own images of a board."""
     from calib.boards.calibration import calibrate_intrinsics
-    from mocap.cameras.from_board import detect_board
+    from mocap.rig.from_board import detect_board
 
     sources = _find_footage(path, cameras)
     pattern = _find_board(path, out, description, checkerboard, charuco, square, dictionary)
@@ -204,8 +204,8 @@ def convert(
     out: options.Out = options.DEFAULT_OUT,
 ) -> None:
     """Write a calibration as Pose2Sim/Anipose TOML or EasyMocap YAML, in metres."""
-    from mocap.cameras.conversion import convert_rig
     from mocap.pipeline.config import load_settings
+    from mocap.rig.conversion import convert_rig
 
     chosen = load_settings(None, cameras=cameras).take.cameras
     files, notes = convert_rig(path, target, out, format, units=units, up=up, cameras=chosen)
@@ -266,7 +266,7 @@ def _report_and_write(
     """Show the quality table and write the file."""
     from calib.camera import has_pose
     from calib.formats.files import CALIBRATION_FILE
-    from mocap.cameras.conversion import write_with_backup
+    from mocap.rig.conversion import write_with_backup
 
     posed = has_pose(result.rig.cameras[0])
     rows = [

@@ -8,13 +8,13 @@ from mocap.commands import console
 from mocap.commands.options import DEFAULT_OUT, Out, Stage
 
 if TYPE_CHECKING:
-    from mocap.kinematics.gait.cycles import Gait
+    from mocap.analysis.gait.cycles import Gait
 
 
 def gait(stage: Stage = None, out: Out = DEFAULT_OUT) -> None:
     """Measure each gait cycle of walking or running, into OUT/gait. Not a medical device."""
+    from mocap.analysis.gait.cycles import DISCLAIMER
     from mocap.commands.export import leftover_notes
-    from mocap.kinematics.gait.cycles import DISCLAIMER
     from mocap.pipeline.gait import cycles_path
     from mocap.pipeline.gait import gait as analyse
     from mocap.viz.playback import opened_motion
@@ -35,7 +35,7 @@ def gait(stage: Stage = None, out: Out = DEFAULT_OUT) -> None:
 
 
 def _print_means(person: str, result: Gait) -> None:
-    from mocap.kinematics.gait.cycles import MODES, PARAMETERS, format_mean
+    from mocap.analysis.gait.cycles import MODES, PARAMETERS, format_mean
     from mocap.skeleton import SIDES
 
     for mode in filter(result.measured, MODES):

@@ -9,7 +9,7 @@ from mocap.commands import console
 from mocap.commands.options import DEFAULT_OUT, Json, Out, Stage
 
 if TYPE_CHECKING:
-    from mocap.viz.report.verdict import Verdict
+    from mocap.analysis.verdict.rules import Verdict
 
 _STYLES = ("bold green", "bold yellow", "bold red")  # by level
 

@@ -13,9 +13,9 @@ import typer
 from mocap.commands import console, options
 
 if TYPE_CHECKING:
-    from mocap.cameras.sync.offsets import SyncResult
     from mocap.data import Detections
     from mocap.pipeline.graph import StageGraph
+    from mocap.rig.sync.offsets import SyncResult
 
 TakeInput = Annotated[
     Path | None,
@@ -40,7 +40,7 @@ def sync(
     as_json: options.Json = False,
 ) -> None:
     """Find the cameras' time offsets, from sound or else from the keypoints."""
-    from mocap.cameras.sync.offsets import SYNC_FILE, check_max_offset
+    from mocap.rig.sync.offsets import SYNC_FILE, check_max_offset
 
     check_max_offset(max_offset)
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
@@ -62,11 +62,11 @@ def save_offsets(
     command: str, found: SyncResult, path: Path | None, out: Path, **flags: object
 ) -> None:
     """Write the offsets, and remember them and the flags for the take's later commands."""
-    from mocap.cameras.sync.offsets import SYNC_FILE, write_offsets
     from mocap.io.filesystem import lock_folder
     from mocap.pipeline.config import make_request
     from mocap.pipeline.history import read_history
     from mocap.pipeline.inputs import locate
+    from mocap.rig.sync.offsets import SYNC_FILE, write_offsets
 
     with lock_folder(out, lambda note: console.notes([note])):
         write_offsets(found, out / SYNC_FILE)
@@ -94,10 +94,10 @@ def show_offsets(found: SyncResult) -> None:
 
 def _sync_by_sound(path: Path | None, cameras: str | None) -> SyncResult | None:
     """Try the sound first: it needs no detection, which takes minutes. None without videos."""
-    from mocap.cameras.sync.offsets import offsets_by_sound
     from mocap.pipeline import inputs
     from mocap.pipeline.config import load_settings
     from mocap.pipeline.match_input import require_two_cameras
+    from mocap.rig.sync.offsets import offsets_by_sound
 
     source = None if path is None else inputs.locate(path)
     if source is None or source.kind != inputs.FOOTAGE:
@@ -116,7 +116,7 @@ def _sync_with_detections(
     **flags: object,
 ) -> SyncResult:
     from calib.formats import read_rig
-    from mocap.cameras.sync.offsets import find_offsets
+    from mocap.rig.sync.offsets import find_offsets
 
     given_rig = read_rig(calib) if calib else None
     with (

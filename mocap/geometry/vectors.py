@@ -70,3 +70,8 @@ def _half_turn(axis: np.ndarray) -> np.ndarray:
 def align_up(up: np.ndarray, target: tuple[float, ...]) -> np.ndarray:
     """The smallest rotation [3, 3] that takes `up` to `target`. It never mirrors."""
     return shortest_arc(np.asarray(up, np.float64), np.array(target)).round(15) + 0.0
+
+
+def ramp(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """0 up to `low` and for NaN, 1 from `high` on, and linear between."""
+    return np.clip(np.nan_to_num((values - low) / (high - low)), 0.0, 1.0)

@@ -36,8 +36,3 @@ def hann_filter(values: np.ndarray, radius: float) -> np.ndarray:
     half = int(radius)
     window = np.cos(np.arange(-half, half + 1) / radius * np.pi / 2) ** 2
     return convolve1d(values.astype(np.float64), window / window.sum(), axis=0, mode="nearest")
-
-
-def ramp(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """0 up to `low` and for NaN, 1 from `high` on, and linear between."""
-    return np.clip(np.nan_to_num((values - low) / (high - low)), 0.0, 1.0)

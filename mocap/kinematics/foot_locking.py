@@ -17,8 +17,8 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from calib.arrays import median
-from mocap.geometry.vectors import length, unit
-from mocap.kinematics.filters import hann_filter, ramp
+from mocap.geometry.vectors import length, ramp, unit
+from mocap.kinematics.filters import hann_filter
 from mocap.kinematics.inverse_kinematics import length_error
 from mocap.kinematics.skeleton_model import FOOT_PARTS
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from mocap.geometry.vectors import axis_angle_rotation, length, rotate, unit
-from mocap.kinematics.filters import hann_filter, ramp
+from mocap.geometry.vectors import axis_angle_rotation, length, ramp, rotate, unit
+from mocap.kinematics.filters import hann_filter
 from mocap.kinematics.skeleton_model import SkeletonMotion
 from mocap.skeleton import SIDES
 

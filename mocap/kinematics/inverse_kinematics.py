@@ -19,12 +19,13 @@ from mocap.geometry.vectors import (
     dot,
     length,
     orthonormal_frame,
+    ramp,
     rotate,
     rotate_inverse,
     shortest_arc,
     unit,
 )
-from mocap.kinematics.filters import ramp, smooth_weighted
+from mocap.kinematics.filters import smooth_weighted
 from mocap.kinematics.skeleton_model import (
     BONE_AT_JOINT,
     HEAD_PIVOT_FRACTION,

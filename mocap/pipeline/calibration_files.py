@@ -11,12 +11,12 @@ from typing import Any
 
 from calib.camera import Rig
 from calib.formats.files import CALIBRATION_FILE, REFINED_FILE
-from mocap.cameras.conversion import write_with_backup
-from mocap.cameras.correction.check import CheckPlan
-from mocap.cameras.correction.findings import corrections, with_bumps
 from mocap.data import Detections
 from mocap.pipeline.match_input import calibrate
 from mocap.pipeline.settings import TakeSettings
+from mocap.rig.conversion import write_with_backup
+from mocap.rig.correction.check import CheckPlan
+from mocap.rig.correction.findings import corrections, with_bumps
 
 _MADE_BY = "mocap run --height"
 

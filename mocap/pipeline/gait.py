@@ -8,11 +8,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
+from mocap.analysis.gait.cycles import PARAMETERS, Cycle, Gait, analyse_gait
+from mocap.analysis.gait.signals import time_offset
 from mocap.data import Motion
 from mocap.errors import MocapError
 from mocap.io.filesystem import atomic_path
-from mocap.kinematics.gait.cycles import PARAMETERS, Cycle, Gait, analyse_gait
-from mocap.kinematics.gait.signals import time_offset
 
 _CYCLE_COLUMNS = (
     "cycle", "side", "mode", "treadmill", "generated", "generated_share", "foot_strike_s",

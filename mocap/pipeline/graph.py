@@ -12,7 +12,6 @@ from calib.camera import Rig
 from calib.errors import CalibrationError
 from calib.formats import find_calibration, read_rig
 from mmdm.shipped import checkpoint_path
-from mocap.cameras.prepare import pair_rig
 from mocap.data import Detections, Motion, Progress
 from mocap.errors import MocapError
 from mocap.io.filesystem import file_digest
@@ -23,6 +22,7 @@ from mocap.pipeline.calibration_files import calibrate_and_save, is_made_by_run,
 from mocap.pipeline.inputs import FOOTAGE, KEYPOINTS, MOTION, Input, input_digest
 from mocap.pipeline.match_input import prepare, require_two_cameras, select_cameras
 from mocap.pipeline.settings import Options, Settings, TakeSettings, non_default_fields
+from mocap.rig.prepare import pair_rig
 
 Dependencies = dict[str, Any]  # digests and settings by name; None if unavailable at present
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 from calib.camera import Rig
 from calib.names import filter_by_camera
 from calib.quality import Calibration
-from mocap.cameras.correction.check import CheckPlan, check_take, plan_clocks
-from mocap.cameras.correction.findings import corrections
-from mocap.cameras.orientation import orient_to_views
-from mocap.cameras.prepare import pair_rig, prepare_rig
 from mocap.data import Detections
 from mocap.errors import MocapError
 from mocap.pipeline.settings import TakeSettings, non_default_fields
+from mocap.rig.correction.check import CheckPlan, check_take, plan_clocks
+from mocap.rig.correction.findings import corrections
+from mocap.rig.orientation import orient_to_views
+from mocap.rig.prepare import pair_rig, prepare_rig
 
 
 def select_cameras(detections: Detections, cameras: Sequence[str] | None) -> Detections:
@@ -36,7 +36,7 @@ def calibrate(
     detections: Detections, take: TakeSettings
 ) -> tuple[Detections, Calibration, CheckPlan]:
     """Calibrate from the people. The detections gain the calibration's notes and stats."""
-    from mocap.cameras.from_take import calibrate_take
+    from mocap.rig.from_take import calibrate_take
 
     detections = select_cameras(detections, take.cameras)
     require_two_cameras([view.name for view in detections.views])

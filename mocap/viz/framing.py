@@ -8,7 +8,7 @@ import numpy as np
 
 from calib.arrays import subsample
 from calib.camera import Camera
-from mocap.kinematics.floor import Floor
+from mocap.data import Floor
 from mocap.viz.playback import Playback
 
 # All chosen for appearance.

@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from mocap.data import Motion, Progress
+from mocap.data import Floor, Motion, Progress
 from mocap.errors import MocapError
 from mocap.geometry.vectors import angle_between
 from mocap.io.filesystem import atomic_path
@@ -24,9 +24,9 @@ from mocap.io.motion.csv_motion import write_csv
 from mocap.io.motion.fbx import write_fbx
 from mocap.io.motion.trc import write_trc
 from mocap.kinematics.animation import Animation, fit_animation
-from mocap.kinematics.floor import Floor, find_floor, place_on_floor
 from mocap.kinematics.gaps import frame_span
 from mocap.skeleton import has_fingers
+from mocap.world.floor import find_floor, place_on_floor
 
 FORMATS = ("trc", "c3d", "bvh", "glb", "fbx", "csv")
 _SKELETON_FORMATS = ("bvh", "glb", "fbx")

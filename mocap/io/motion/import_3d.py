@@ -13,7 +13,6 @@ from calib.names import natural_key
 from calib.units import parse_unit, parse_up
 from mocap.data import Motion, Source, Track, collect
 from mocap.errors import MocapError
-from mocap.geometry.world import Bodies, stature, unit_from_stature
 from mocap.io.filesystem import list_folder
 from mocap.io.joint_names import JointMap, MappingTable, map_joints, missing_joint_notes
 from mocap.io.limits import MAX_FILE_BYTES, MAX_PEOPLE, check_frame_span, check_limit
@@ -28,6 +27,7 @@ from mocap.io.motion.trc import read_trc
 from mocap.io.motion.up_axis import infer_up
 from mocap.io.video.sources import find_sources
 from mocap.rows import blocks, sample_rows
+from mocap.world.scale import Bodies, stature, unit_from_stature
 
 DEFAULT_FPS = 30.0  # where neither a file nor the user states a rate
 CMU_UNIT = 0.0254 / 0.45  # metres; the CMU database's lengths are inches times 0.45

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from calib.units import describe_up
-from mocap.geometry.world import Bodies, body_up
+from mocap.world.scale import Bodies, body_up
 
 # The thresholds are chosen from the sizes of people, and checked on ACCAD's Male1.
 _UPRIGHT_COSINE = np.cos(np.radians(30))  # of the largest lean that counts as standing

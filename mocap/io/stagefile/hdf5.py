@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,20 @@ import h5py
 import numpy as np
 
 from calib.camera import Rig
-from mocap.data import Detections, MatchedPerson, Matches, Motion, Source, Track, View
+from mocap.data import (
+    Body,
+    BodyTrack,
+    Detections,
+    Floor,
+    MatchedPerson,
+    Matches,
+    Motion,
+    Shape,
+    Source,
+    Track,
+    View,
+    World,
+)
 from mocap.errors import MocapError
 from mocap.io.filesystem import atomic_path
 from mocap.io.stagefile.stored_rows import StoredRows, report_damage, write_rows
@@ -42,6 +56,8 @@ _TRACK_FIELDS: dict[str, tuple[type, tuple[int, ...]]] = {
     "measured": (np.float32, (3,)),
     "uncertainty": (np.float32, ()),
 }
+
+_BODY_FIELDS = ("coordinates", "pose", "contacts", "belt")  # of a BodyTrack; all are float32
 
 
 def save(value: StageValue, path: Path | str, *, inputs: Mapping[str, Any] | None = None) -> Path:
@@ -190,7 +206,7 @@ def _read(file: h5py.File, reader: _RowReader) -> StageValue:
     with report_damage(file.filename):
         attrs = file.attrs
         common: dict[str, Any] = {
-            "joint_names": _attribute(file, "joint_names", lambda v: tuple(map(_as_text, v))),
+            "joint_names": _attribute(file, "joint_names", _as_names),
             "fps": _attribute(file, "fps", float),
             "settings": _attribute(file, "settings", _json_table, "{}"),
             "stats": _attribute(file, "stats", _json_table, "{}"),
@@ -278,33 +294,66 @@ def _write_motion(file: h5py.File, motion: Motion) -> None:
     file.attrs["up"] = np.asarray(motion.up, float)
     if motion.rig is not None:
         file.attrs["calibration"] = json.dumps(motion.rig.to_dict())
+    if motion.world is not None:
+        file.attrs["world"] = to_json(asdict(motion.world))
+    if isinstance(motion, Body):
+        file.attrs["coordinate_names"] = np.array(motion.coordinate_names, h5py.string_dtype())
     people = file.create_group("people", track_order=True)
     for name, track in motion.people.items():
         group = _create_person(people, name)
         write_rows(group, "frames", track.frames, np.int64)
         for field, rows in track.arrays().items():
-            write_rows(group, field, rows, _TRACK_FIELDS[field][0])
+            dtype = np.float32 if field in _BODY_FIELDS else _TRACK_FIELDS[field][0]
+            write_rows(group, field, rows, dtype)
+        if isinstance(track, BodyTrack):
+            group.attrs["shape"] = to_json(asdict(track.shape))
         group["source"].attrs.update({source.name.lower(): source.value for source in Source})
 
 
 def _read_motion(file: h5py.File, common: dict[str, Any], reader: _RowReader) -> Motion:
-    people = {}
+    people: dict[str, Any] = {}
+    is_body = "coordinate_names" in file.attrs
+    if is_body:
+        common["coordinate_names"] = _attribute(file, "coordinate_names", _as_names)
     for name, group in _members(file["people"]):
         frames = _read_frames(group)
         shape = (len(frames), len(common["joint_names"]))
-        arrays = {
+        arrays: dict[str, Any] = {
             field: reader(_open_rows(group, field, dtype, (*shape, *rest)))
             for field, (dtype, rest) in _TRACK_FIELDS.items()
             if field in ("positions", "source") or field in group
         }
-        people[name] = Track(frames, **arrays)
-    return Motion(
+        if is_body:
+            count = (len(common["coordinate_names"]),)
+            for field, rest in zip(_BODY_FIELDS, (count, count, (2, 2), (3,)), strict=True):
+                arrays[field] = reader(_open_rows(group, field, np.float32, (len(frames), *rest)))
+            arrays["shape"] = _attribute(group, "shape", _as_shape)
+        people[name] = (BodyTrack if is_body else Track)(frames, **arrays)
+    return (Body if is_body else Motion)(
         stage=_as_text(file.attrs["stage"]),
         up=np.array(file.attrs["up"], float).reshape(3),
         people=people,
         rig=_read_rig(file) if "calibration" in file.attrs else None,
+        world=_attribute(file, "world", _as_world) if is_body or "world" in file.attrs else None,
         **common,
     )
+
+
+def _as_names(names: Any) -> tuple[str, ...]:
+    return tuple(map(_as_text, names))
+
+
+def _as_shape(text: str) -> Shape:
+    shape = _json_table(text)
+    scales = {name: np.array(scale, float) for name, scale in shape["scales"].items()}
+    markers = {name: (on, np.array(at, float)) for name, (on, at) in shape["markers"].items()}
+    return Shape(**shape | {"scales": scales, "markers": markers})
+
+
+def _as_world(text: str) -> World:
+    world = _json_table(text)
+    floor = world["floor"] | {key: np.array(world["floor"][key]) for key in ("axes", "origin")}
+    return World(**world | {"floor": Floor(**floor), "to_ground": np.array(world["to_ground"])})
 
 
 def _valid_utf8(name: str) -> str:

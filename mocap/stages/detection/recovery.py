@@ -19,11 +19,11 @@ import numpy as np
 from calib import arrays
 from calib.camera import Camera, Rig
 from calib.errors import CalibrationError
-from mocap.cameras.prepare import prepare_rig
-from mocap.cameras.sync.timeline import align, source_frames
 from mocap.data import Detections, Motion, Progress, Track, View
 from mocap.errors import MocapError
 from mocap.io.video.reading import Frame, FramePicker
+from mocap.rig.prepare import prepare_rig
+from mocap.rig.sync.timeline import align, source_frames
 from mocap.stages.detection.blazepose.occlusion import is_mostly_occluded, lies_on_others
 from mocap.stages.detection.blazepose.pose import (
     MAIN_JOINTS,

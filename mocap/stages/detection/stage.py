@@ -12,8 +12,6 @@ from typing import Any
 
 from calib.camera import Rig
 from calib.names import natural_key
-from mocap.cameras.orientation import orient_rig
-from mocap.cameras.prepare import pair_rig
 from mocap.data import Detections, Progress, View
 from mocap.errors import MocapError
 from mocap.io.downloads import Bundle, fetch
@@ -24,6 +22,8 @@ from mocap.io.limits import MAX_CAMERAS, check_limit
 from mocap.io.video.reading import probe
 from mocap.io.video.sources import numbered_images, video_files
 from mocap.parallel import parallel_map, usable_cores
+from mocap.rig.orientation import orient_rig
+from mocap.rig.prepare import pair_rig
 from mocap.stages.detection.blazepose.tracking import BlazePose
 from mocap.stages.detection.chunks import detect_camera, read_view, run_jobs
 from mocap.stages.detection.interface import Detector

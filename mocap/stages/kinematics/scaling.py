@@ -6,12 +6,12 @@ import numpy as np
 
 from calib.arrays import median
 from mocap.geometry.vectors import length, unit
-from mocap.geometry.world import stature
 from mocap.kinematics.skeleton_model import midpoint
 from mocap.skeleton import SIDES
 from mocap.stages.kinematics.initial_pose import Joints
 from mocap.stages.kinematics.keypoints import KEYPOINTS, by_name
 from mocap.stages.kinematics.tree import GROUND, Markers, Tree
+from mocap.world.scale import stature
 
 # The body at whose origin a keypoint is, and how many joints nearer the pelvis it is fixed.
 _JOINT_CENTRES = {

@@ -15,13 +15,13 @@ from mocap.geometry.vectors import Y_UP, align_up
 from mocap.io.filesystem import atomic_path
 from mocap.io.joint_names import marker_names
 from mocap.io.motion.mot import write_mot
-from mocap.kinematics.floor import find_floor
 from mocap.skeleton import SIDES, both_sides
 from mocap.stages.kinematics.keypoints import KEYPOINTS, KeypointReader, by_name
 from mocap.stages.kinematics.model import load_model
 from mocap.stages.kinematics.person import PersonFit, fit_person
 from mocap.stages.kinematics.scaling import relative_size
 from mocap.stages.kinematics.settings import KinematicsSettings
+from mocap.world.floor import find_floor
 
 # When to warn. All chosen.
 _MAX_MARKER_ERROR = 0.03  # metres, root mean square; OpenSim's guide asks for under 2 to 4 cm

@@ -1,6 +1,6 @@
 """A leave-one-camera-out check of the rig, which names a faulty camera and the likely cause.
 
-It runs on the matched people, and so finds what `mocap.cameras.correction` has left.
+It runs on the matched people, and so finds what `mocap.rig.correction` has left.
 A camera's detections are compared with the joints that at least two other cameras agree on. If its
 residual is large, each possible fault is corrected in turn: a wrong name, a mirrored image, a time
 offset and a rotation. The correction that leaves the smallest residual gives the cause.
@@ -16,10 +16,10 @@ import numpy as np
 
 from calib.arrays import median, subsample
 from calib.camera import Camera
-from mocap.cameras.correction.findings import STATS_KEY
 from mocap.data import MatchedPerson
 from mocap.geometry.keypoint_blocks import multiview_rows
 from mocap.geometry.observations import KEYPOINT_CONFIDENCE, ZERO_CONFIDENCE
+from mocap.rig.correction.findings import STATS_KEY
 from mocap.skeleton import mirror_order
 from mocap.stages.matching.initial_noise import prepare_input
 from mocap.stages.matching.inputs import MatchInput

@@ -14,8 +14,8 @@ import numpy as np
 
 from calib.arrays import median
 from mocap.geometry.vectors import length, unit
-from mocap.geometry.world import stature
 from mocap.skeleton import ADULT_HEIGHT, ADULT_LENGTHS, LONG_SEGMENTS, SIDES, both_sides
+from mocap.world.scale import stature
 
 # All chosen generously, so that only what no body can do is rejected. Metres are for an adult.
 _STRETCH, _SLACK = 1.25, 0.12  # on a bone's length, and metres more: for build and for noise

@@ -6,8 +6,7 @@ import cv2
 import numpy as np
 
 from calib.camera import Camera
-from mocap.data import Source
-from mocap.kinematics.floor import Floor
+from mocap.data import Floor, Source
 from mocap.viz import palette
 from mocap.viz.playback import PersonPose, StickFigure
 

@@ -12,15 +12,15 @@ from pathlib import Path
 import av
 import numpy as np
 
-from mocap.cameras.sync.timeline import source_frames
 from mocap.data import Detections, Motion, Progress
 from mocap.io.filesystem import atomic_path
-from mocap.kinematics.floor import find_floor
+from mocap.rig.sync.timeline import source_frames
 from mocap.viz import palette
 from mocap.viz.framing import choose_azimuth, image_size, sample_poses
 from mocap.viz.overlay import drawing
 from mocap.viz.overlay.tiles import CameraTile, FollowTile, FootageReader, follow_tangents
 from mocap.viz.playback import Playback, format_time, opened_motion
+from mocap.world.floor import find_floor
 
 VIDEO_NAME = "overlay.mp4"
 

@@ -11,11 +11,10 @@ import cv2
 import numpy as np
 
 from calib.camera import Camera
-from mocap.cameras.correction.findings import as_filmed
-from mocap.data import View
+from mocap.data import Floor, View
 from mocap.errors import MocapError
 from mocap.io.video.reading import Frame, read_frames
-from mocap.kinematics.floor import Floor
+from mocap.rig.correction.findings import as_filmed
 from mocap.viz.framing import fit_view, image_size, view_axes
 from mocap.viz.overlay import drawing
 from mocap.viz.playback import PersonPose, StickFigure

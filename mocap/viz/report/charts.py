@@ -12,11 +12,10 @@ import numpy as np
 from PIL import Image
 
 from calib.arrays import subsample
-from mocap.data import Source
-from mocap.kinematics.floor import Floor
+from mocap.analysis.verdict.metrics import FrameRange, PersonMetrics, TakeMetrics, midpoint
+from mocap.data import Floor, Source
 from mocap.viz import palette
 from mocap.viz.playback import PoseRows, StickFigure, format_time
-from mocap.viz.report.metrics import FrameRange, PersonMetrics, TakeMetrics, midpoint
 
 # The layout, chosen for appearance. report.css has the same row height and plan width.
 _ROW_PIXELS = 14  # the height of one row of a timeline

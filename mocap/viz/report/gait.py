@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mocap.kinematics.gait import cycles as analysis
-from mocap.kinematics.gait.cycles import Cycle, Gait
+from mocap.analysis.gait import cycles as analysis
+from mocap.analysis.gait.cycles import Cycle, Gait
+from mocap.analysis.verdict.metrics import PersonMetrics, TakeMetrics
 from mocap.skeleton import SIDES
 from mocap.viz.report.charts import round_step
-from mocap.viz.report.metrics import PersonMetrics, TakeMetrics
 
 Gaits = Sequence[tuple[PersonMetrics, Gait]]
 

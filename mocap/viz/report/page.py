@@ -11,12 +11,14 @@ import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
+from mocap.analysis.verdict import rig_rules
+from mocap.analysis.verdict import rules as verdict
+from mocap.analysis.verdict.metrics import TakeMetrics, measure_take
 from mocap.data import Source
 from mocap.io.filesystem import atomic_path
 from mocap.viz import palette
 from mocap.viz.playback import format_time, opened_motion, take_name
-from mocap.viz.report import charts, gait, rig_rules, verdict
-from mocap.viz.report.metrics import TakeMetrics, measure_take
+from mocap.viz.report import charts, gait
 
 PAGE_NAME = "report.html"
 _ASSETS = Path(__file__).parent / "assets"

@@ -18,13 +18,13 @@ from typing import Any
 import numpy as np
 import viser
 
-from mocap.data import Motion, Source
+from mocap.data import Floor, Motion, Source
 from mocap.errors import MocapError
-from mocap.kinematics.floor import Floor, find_floor
 from mocap.viz import palette
 from mocap.viz.framing import choose_azimuth, fit_view, sample_poses, view_axes
 from mocap.viz.playback import PersonPose, Playback, format_time, was_cleaned
 from mocap.viz.viewer import scene
+from mocap.world.floor import find_floor
 
 HOST = "127.0.0.1"
 _TICK_SECONDS = 1 / 60

@@ -11,8 +11,7 @@ import viser
 from viser.transforms import SO3
 
 from calib.camera import Rig
-from mocap.data import Source
-from mocap.kinematics.floor import Floor
+from mocap.data import Floor, Source
 from mocap.viz import palette
 from mocap.viz.framing import image_size
 from mocap.viz.playback import PersonPose, StickFigure

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from mocap.kinematics.floor import find_floor, place_on_floor
+from mocap.world.floor import find_floor, place_on_floor
 
 
 @pytest.mark.parametrize("seed", range(5))

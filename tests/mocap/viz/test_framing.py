@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from mocap.kinematics.floor import find_floor
 from mocap.viz import palette
 from mocap.viz.framing import choose_azimuth, fit_view, view_axes
 from mocap.viz.overlay.tiles import FollowTile
 from mocap.viz.playback import Playback
+from mocap.world.floor import find_floor
 
 
 @pytest.mark.parametrize("seed", range(5))

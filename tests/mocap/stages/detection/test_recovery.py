@@ -5,12 +5,12 @@ import pytest
 
 from calib.formats import read_rig
 from mmdm.body import JOINTS, REST_POSE
-from mocap.cameras.prepare import prepare_rig
 from mocap.io.video.sources import find_sources
 from mocap.research.evaluation.datasets import load_truth
 from mocap.research.evaluation.protocol import score
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.scene import simulate
+from mocap.rig.prepare import prepare_rig
 from mocap.stages.detection.recovery import Reprojector, find_candidates
 from mocap.stages.detection.stage import detect
 from mocap.stages.matching.stage import match

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mocap.cameras.prepare import prepare_rig
 from mocap.errors import MocapError
 from mocap.research.evaluation.datasets import load_benchmark
 from mocap.research.evaluation.protocol import annotated_joints, score
@@ -11,6 +10,7 @@ from mocap.research.simulation.camera_ring import look_at_camera
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.idf1 import idf1
 from mocap.research.simulation.scene import simulate, simulate_detections
+from mocap.rig.prepare import prepare_rig
 from mocap.rows import spill_to
 from mocap.skeleton import BODY_JOINTS, mirror_order
 from mocap.stages.matching.joint_set import SWAP_ALL, SWAP_HIPS, SWAP_LEGS, swap_orders

@@ -7,11 +7,11 @@ from PIL import Image
 
 from mocap.data import Detections, View
 from mocap.io.stagefile.hdf5 import save
-from mocap.kinematics.floor import find_floor
 from mocap.viz import palette
 from mocap.viz.overlay.mosaic import render_mosaics, write_video
 from mocap.viz.overlay.tiles import CameraTile
 from mocap.viz.playback import Playback, StickFigure
+from mocap.world.floor import find_floor
 
 
 def empty_detections(motion, frames, paths):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from mocap.analysis.verdict.metrics import measure_take
 from mocap.data import MatchedPerson, Matches
-from mocap.viz.report.metrics import measure_take
 
 
 def test_bone_lengths_and_their_variation(walker, cleaned):

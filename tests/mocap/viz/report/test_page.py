@@ -12,10 +12,10 @@ import pytest
 from PIL import Image
 
 import mocap
+from mocap.analysis.verdict.metrics import measure_take
 from mocap.data import Source, Track
 from mocap.viz import palette
 from mocap.viz.report import charts
-from mocap.viz.report.metrics import measure_take
 from mocap.viz.report.page import write_report
 
 

@@ -5,11 +5,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import mocap
+from mocap.analysis.verdict.findings import Level
+from mocap.analysis.verdict.metrics import measure_take
+from mocap.analysis.verdict.rules import assess
 from mocap.data import Source
 from mocap.research.simulation.faults import draw_take
-from mocap.viz.report.findings import Level
-from mocap.viz.report.metrics import measure_take
-from mocap.viz.report.verdict import assess
 
 
 def verdict_of(motion):

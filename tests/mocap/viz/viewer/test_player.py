@@ -7,11 +7,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from mocap.data import Source
-from mocap.kinematics.floor import find_floor
 from mocap.skeleton import bones
 from mocap.viz import palette
 from mocap.viz.viewer.player import Player
 from mocap.viz.viewer.scene import srgb_to_linear
+from mocap.world.floor import find_floor
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""What is measured on a take: the verdict, gait, tasks and kinetics."""

@@ -1,0 +1,1 @@
+"""Whether a take can be trusted, and why not."""

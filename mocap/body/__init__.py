@@ -1,0 +1,1 @@
+"""The articulated body: its model, its fit to a take, and retargeting."""

@@ -1,0 +1,177 @@
+"""Each fault is put into a simulated take, and must be found, undone and said."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from calib import rotations
+from mocap.pipeline.match_input import prepare
+from mocap.pipeline.settings import TakeSettings
+from mocap.research.simulation.scene import simulate, simulate_detections
+from mocap.rig.correction.findings import as_filmed
+from mocap.rig.sync.timeline import source_frames
+from mocap.skeleton import BODY_JOINTS, mirror_order
+
+
+@pytest.fixture(scope="module")
+def trio():
+    return simulate(people=2, cameras=3, seconds=4, seed=7)
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return simulate(people=1, cameras=2, seconds=4, seed=7)
+
+
+def check(scene, **options):
+    detections, rig = prepare(scene.detections, scene.rig, TakeSettings(**options))
+    return detections, rig, detections.stats["rig_check"]
+
+
+def kinds(findings):
+    return [(x["camera"], x["kind"]) for x in findings]
+
+
+def with_view(scene, v, **fields):
+    views = list(scene.detections.views)
+    views[v] = replace(views[v], **fields)
+    return replace(scene, detections=replace(scene.detections, views=tuple(views)))
+
+
+def with_clock(scene, v, frames_late=0.0, drift=0.0):
+    frames = scene.detections.views[v].frames
+    return with_view(scene, v, times=(frames * (1 + drift) - frames_late) / 30)
+
+
+def with_camera(scene, v, degrees=(0, 0, 0), shift=0.0):
+    cameras = list(scene.rig.cameras)
+    rotation = rotations.from_vector(np.radians(degrees)) @ cameras[v].rotation
+    translation = -rotation @ (cameras[v].centre + shift)
+    cameras[v] = replace(cameras[v], rotation=rotation, translation=translation)
+    return replace(scene, rig=replace(scene.rig, cameras=tuple(cameras)))
+
+
+def mirrored(scene, v):
+    view = scene.detections.views[v]
+    keypoints = view.keypoints[:, mirror_order(BODY_JOINTS)]
+    keypoints[..., 0] = view.size[0] - 1 - keypoints[..., 0]
+    return with_view(scene, v, keypoints=keypoints)
+
+
+def bumped(scene, v, frame, degrees):
+    view, camera = scene.detections.views[v], scene.rig.cameras[v]
+    keypoints, after = view.keypoints.copy(), np.repeat(view.frames, view.counts) >= frame
+    points = camera.centre + camera.rays(keypoints[after, :, :2])
+    keypoints[after, :, :2] = with_camera(scene, v, degrees).rig.cameras[v].project(points)
+    return with_view(scene, v, keypoints=keypoints)
+
+
+@pytest.mark.parametrize(("people", "cameras"), [(1, 2), (1, 3), (3, 5)])
+def test_a_sound_rig_is_left_alone(people, cameras):
+    scene = simulate(people=people, cameras=cameras, seconds=3, seed=cameras)
+    detections, rig, found = check(scene)
+    assert found["checked"] == ["clocks", "cameras"]
+    assert found["corrected"] == found["uncertain"] == [] and detections.notes == ()
+    assert rig.to_dict() == scene.rig.to_dict()
+    for view, given in zip(detections.views, scene.detections.views, strict=True):
+        assert view.keypoints is given.keypoints
+
+
+@pytest.mark.parametrize("frames", [0.5, -3, 31.4])
+def test_an_offset_is_found_to_a_fraction_of_a_frame(trio, frames):
+    detections, _, found = check(with_clock(trio, 1, frames))
+    assert kinds(found["corrected"]) == [("cam2", "offset")]
+    assert detections.stats["offsets"]["cam2"] * 30 == pytest.approx(frames, abs=0.15)
+    assert "cam2 is out of sync" in detections.notes[0]
+
+
+def test_drift_is_followed_through_a_long_take():
+    scene = with_clock(simulate(people=1, cameras=2, seconds=100, seed=3), 1, 9, 0.004)
+    stats = check(scene)[0].stats
+    frames, numbers = source_frames(scene.detections, stats["offsets"], stats["drifts"])
+    assert len(frames) == 3000 and (numbers["cam2"] == frames)[1:-1].all()
+
+
+def test_people_who_stand_still_move_no_clock(trio):
+    people = {
+        name: replace(track, positions=np.repeat(track.positions[:1], len(track.frames), 0))
+        for name, track in trio.truth.people.items()
+    }
+    still = simulate_detections(replace(trio.truth, people=people), trio.rig)
+    assert check(with_clock(still, 1, 4))[2]["corrected"] == []
+
+
+@pytest.mark.parametrize("degrees", [(0, 2, 0), (6, -4, 1)])
+def test_a_rotated_camera_and_a_late_one(trio, degrees):
+    _, rig, found = check(with_clock(with_camera(trio, 2, degrees), 1, 3))
+    assert kinds(found["corrected"]) == [("cam2", "offset"), ("cam3", "pose")]
+    for ours, true in zip(rig.cameras, trio.rig.cameras, strict=True):
+        assert rotations.degrees_between(ours.rotation, true.rotation) < 0.5
+        np.testing.assert_allclose(ours.centre, true.centre, atol=1e-9)
+
+
+def test_a_moved_camera_leaves_the_others_where_they_are(trio):
+    _, rig, found = check(with_camera(trio, 1, shift=0.2))
+    assert kinds(found["corrected"]) == [("cam2", "pose")]
+    assert np.linalg.norm(rig.cameras[1].centre - trio.rig.cameras[1].centre) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("take", "v", "frame", "degrees"),
+    [("trio", 1, 70, (2, 0, 0)), ("trio", 2, 40, (1, 8, 0)), ("pair", 0, 50, (-2, 1, 0))],
+)
+def test_a_bump_is_undone_from_its_frame(request, take, v, frame, degrees):
+    scene = request.getfixturevalue(take)
+    detections, rig, found = check(bumped(scene, v, frame, degrees))
+    assert kinds(found["corrected"]) == [(rig.names[v], "bump")]
+    assert found["corrected"][0]["frame"] == frame
+    errors = detections.views[v].keypoints - scene.detections.views[v].keypoints
+    assert np.nanmedian(np.abs(errors[-20:, :, 1])) < 3
+    for at, true in (frame - 1, scene), (frame, with_camera(scene, v, degrees)):
+        filmed = as_filmed(rig.cameras[v], detections.stats, at)
+        assert rotations.degrees_between(filmed.rotation, true.rig.cameras[v].rotation) < 1.1
+
+
+@pytest.mark.parametrize(("take", "v"), [("pair", 0), ("trio", 2)])
+def test_a_mirrored_image_is_flipped_back(request, take, v):
+    scene = request.getfixturevalue(take)
+    detections, rig, found = check(mirrored(scene, v))
+    assert kinds(found["corrected"]) == [(rig.names[v], "mirror")]
+    original = scene.detections.views[v]
+    np.testing.assert_allclose(detections.views[v].keypoints, original.keypoints, atol=1e-3)
+    x, y = rig.cameras[v].project([0.3, 0.2, 1])
+    filmed = as_filmed(rig.cameras[v], detections.stats, 0)
+    assert filmed.project([0.3, 0.2, 1]) == pytest.approx([original.size[0] - 1 - x, y])
+
+
+def test_the_flags_turn_corrections_off_and_the_faults_are_still_said(trio):
+    faulty = with_clock(with_camera(trio, 2, (2, 0, 0)), 1, 3)
+    detections, rig, found = check(faulty, rig="fixed")
+    assert rig.to_dict() == faulty.rig.to_dict() and kinds(found["uncertain"]) == [("cam3", "pose")]
+    assert any("without --rig fixed" in note for note in detections.notes)
+    detections, _, found = check(faulty, sync="none")
+    assert "offsets" not in detections.stats and kinds(found["uncertain"]) == [("cam2", "offset")]
+    assert check(trio, sync="cam2=0.05")[0].stats["offsets"]["cam2"] == 0.05
+    assert check(faulty, sync="none", rig="fixed")[2]["checked"] == []
+
+
+def test_exchanged_names_and_another_take_are_not_corrected(trio):
+    a, b, c = trio.rig.cameras
+    cameras = (replace(b, name=a.name), replace(a, name=b.name), c)
+    found = check(replace(trio, rig=replace(trio.rig, cameras=cameras)))[2]
+    assert found["corrected"] == []
+    assert kinds(found["uncertain"]) == [("cam1", "disagreement"), ("cam2", "disagreement")]
+    short, other = (simulate(people=1, cameras=3, seconds=1, seed=seed) for seed in (7, 8))
+    view = other.detections.views[2]
+    found = check(with_view(short, 2, counts=view.counts, keypoints=view.keypoints))[2]
+    assert found["corrected"] == [] and kinds(found["uncertain"]) == [("cam3", "disagreement")]
+
+
+def test_too_few_joints_are_no_disagreement(pair):
+    for v, view in enumerate(pair.detections.views):
+        keypoints = view.keypoints.copy()
+        keypoints[:, 3:] = np.nan, np.nan, 0
+        pair = with_view(pair, v, keypoints=keypoints)
+    found = check(pair)[2]
+    assert found["checked"] == found["corrected"] == found["uncertain"] == []
