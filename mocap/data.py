@@ -8,17 +8,20 @@ by slices.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
+import msgspec
 import numpy as np
 
 from calib.camera import Rig
+from mocap.errors import MocapError
 from mocap.rows import Rows, RowWriter
 
 Progress = Callable[[int, int], None]  # called with the work done and the total
+Value = TypeVar("Value")
 
 
 class Source(IntEnum):
@@ -34,6 +37,29 @@ class Source(IntEnum):
     GENERATED = 2
 
 
+def to_plain(value: Any) -> Any:
+    """Convert a typed value to JSON's types. An array becomes a list, with None for NaN."""
+    return msgspec.json.decode(msgspec.json.encode(value, enc_hook=lambda array: array.tolist()))
+
+
+def from_plain(plain: Any, kind: type[Value]) -> Value:
+    """Undo `to_plain`; arrays are float64. Raise a ValueError if the value is not of this type."""
+    return msgspec.convert(plain, kind, dec_hook=lambda _, numbers: np.array(numbers, float))
+
+
+@dataclass(frozen=True)
+class Stat(Generic[Value]):
+    """The name and type of a value that a stage measures, for later stages and for the user.
+
+    The module that measures it declares it, as in `OFFSETS = Stat("offsets", dict[str, float])`.
+    The type is made of dataclasses, arrays, containers, numbers and text. Stored files outlive
+    the code, so a field that is added to it later needs a default.
+    """
+
+    key: str  # in `Result.stats`, which shows the value in JSON's types
+    kind: type[Value]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """The fields that the results of all stages share."""
@@ -41,8 +67,24 @@ class Result:
     joint_names: tuple[str, ...]
     fps: float
     settings: dict[str, Any] = field(default_factory=dict)  # by stage; plain JSON values
-    stats: dict[str, Any] = field(default_factory=dict)  # measurements; plain JSON values
+    stats: dict[str, Any] = field(default_factory=dict)  # use `stat` and `with_stat`
     notes: tuple[str, ...] = ()  # warnings for the user, from this stage and the earlier ones
+
+    def stat(self, stat: Stat[Value]) -> Value | None:
+        """Return a value that this stage or an earlier one measured; None if none did."""
+        if self.stats.get(stat.key) is None:
+            return None
+        try:
+            return from_plain(self.stats[stat.key], stat.kind)
+        except ValueError as error:
+            raise MocapError(
+                f"The take's stats[{stat.key!r}] is not as mocap wrote it ({error}). Restore it, "
+                "or compute the take again with `force=True`."
+            ) from None
+
+    def with_stat(self, stat: Stat[Value], value: Value) -> Self:
+        """Return the result with this value, which its file and later results then carry."""
+        return replace(self, stats={**self.stats, stat.key: to_plain(value)})
 
 
 @dataclass(frozen=True, eq=False)

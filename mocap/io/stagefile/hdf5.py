@@ -8,7 +8,6 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,6 @@ from mocap.data import (
     Body,
     BodyTrack,
     Detections,
-    Floor,
     MatchedPerson,
     Matches,
     Motion,
@@ -29,6 +27,8 @@ from mocap.data import (
     Track,
     View,
     World,
+    from_plain,
+    to_plain,
 )
 from mocap.errors import MocapError
 from mocap.io.filesystem import atomic_path
@@ -295,7 +295,7 @@ def _write_motion(file: h5py.File, motion: Motion) -> None:
     if motion.rig is not None:
         file.attrs["calibration"] = json.dumps(motion.rig.to_dict())
     if motion.world is not None:
-        file.attrs["world"] = to_json(asdict(motion.world))
+        file.attrs["world"] = to_json(to_plain(motion.world))
     if isinstance(motion, Body):
         file.attrs["coordinate_names"] = np.array(motion.coordinate_names, h5py.string_dtype())
     people = file.create_group("people", track_order=True)
@@ -306,7 +306,7 @@ def _write_motion(file: h5py.File, motion: Motion) -> None:
             dtype = np.float32 if field in _BODY_FIELDS else _TRACK_FIELDS[field][0]
             write_rows(group, field, rows, dtype)
         if isinstance(track, BodyTrack):
-            group.attrs["shape"] = to_json(asdict(track.shape))
+            group.attrs["shape"] = to_json(to_plain(track.shape))
         group["source"].attrs.update({source.name.lower(): source.value for source in Source})
 
 
@@ -344,16 +344,11 @@ def _as_names(names: Any) -> tuple[str, ...]:
 
 
 def _as_shape(text: str) -> Shape:
-    shape = _json_table(text)
-    scales = {name: np.array(scale, float) for name, scale in shape["scales"].items()}
-    markers = {name: (on, np.array(at, float)) for name, (on, at) in shape["markers"].items()}
-    return Shape(**shape | {"scales": scales, "markers": markers})
+    return from_plain(json.loads(text), Shape)
 
 
 def _as_world(text: str) -> World:
-    world = _json_table(text)
-    floor = world["floor"] | {key: np.array(world["floor"][key]) for key in ("axes", "origin")}
-    return World(**world | {"floor": Floor(**floor), "to_ground": np.array(world["to_ground"])})
+    return from_plain(json.loads(text), World)
 
 
 def _valid_utf8(name: str) -> str:

@@ -1,7 +1,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from calib.camera import Camera, Rig
-from mocap.data import Detections, MatchedPerson, Matches, Motion, Track, View
+from mocap.data import Detections, MatchedPerson, Matches, Motion, Stat, Track, View
 from mocap.errors import MocapError
 from mocap.io.filesystem import atomic_path, remove_partial
 from mocap.io.stagefile.hdf5 import load, opened, read_inputs, save, verify
@@ -100,6 +100,26 @@ def test_any_text_may_be_a_persons_id(tmp_path, stage):
     ids = ["a/b", "a", "", ".", "/", "é 1"]
     value = replace(value, people=dict.fromkeys(ids, next(iter(value.people.values()))))
     assert list(load(save(value, tmp_path / "a.h5")).people) == ids
+
+
+@dataclass(frozen=True, eq=False)
+class Lengths:
+    links: np.ndarray
+    size: float
+    names: tuple[str, ...] = ()
+
+
+def test_a_typed_stat_is_stored_as_plain_json_and_checked_when_read(tmp_path):
+    stat, motion = Stat("lengths", dict[str, Lengths]), values()["completed"]
+    assert motion.stat(stat) is None
+    lengths = {"0": Lengths(np.array([0.5, np.nan]), np.float32(1.5), ("a", "b"))}
+    stored = load(save(motion.with_stat(stat, lengths), tmp_path / "a.h5"))
+    assert stored.stats == motion.stats | {
+        "lengths": {"0": {"links": [0.5, None], "size": 1.5, "names": ["a", "b"]}}
+    }
+    assert_same(stored.stat(stat), {"0": replace(lengths["0"], size=1.5)})
+    with pytest.raises(MocapError, match=r"'lengths'.*size"):
+        replace(motion, stats={"lengths": {"0": {"links": []}}}).stat(stat)
 
 
 def test_a_wrong_attribute_is_damage_and_a_bug_is_not(tmp_path, monkeypatch):
