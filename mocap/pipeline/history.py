@@ -53,7 +53,7 @@ class History:
     def save(self, out: Path) -> None:
         source = self.input and {"kind": self.input.kind, "path": str(self.input.path)}
         content = {"input": source, "commands": [asdict(request) for request in self.requests]}
-        with atomic_path(out / HISTORY_FILE) as partial:
+        with atomic_path(out / HISTORY_FILE, backup=False) as partial:
             partial.write_text(json.dumps(content, indent=2) + "\n")
 
 

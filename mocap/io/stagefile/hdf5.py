@@ -190,14 +190,19 @@ def _open(path: Path | str) -> Iterator[h5py.File]:
     if not Path(path).is_file():
         raise MocapError(f"There is no stage file {path}. Check the path, or run `mocap run`.")
     with report_damage(path):
-        file = h5py.File(path, "r", locking=False)
+        try:
+            file = h5py.File(path, "r", locking=False)  # many network drives have no locks
+        except OSError:
+            # HDF5 opens a file twice in one process only with equal flags, and the user may have
+            # it open with h5py's default ones.
+            file = h5py.File(path, "r")
     with file:
         with report_damage(path):
             version = _attribute(file, "format_version", int)
         if version > FORMAT_VERSION:
             raise MocapError(
                 f"{path} has format version {version}, which is newer than this release reads "
-                f"(up to {FORMAT_VERSION}). Upgrade mocap, or choose another --out."
+                f"(up to {FORMAT_VERSION}). Upgrade mocap, or choose another `out=`."
             )
         yield file
 

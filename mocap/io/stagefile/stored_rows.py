@@ -15,9 +15,10 @@ import h5py
 import numpy as np
 
 from mocap.errors import MocapError
+from mocap.io.filesystem import is_open_for_writing
 from mocap.rows import Rows, blocks
 
-# Chosen: a read decompresses whole chunks, so small ones make short slices cheap, while large
+# A read decompresses whole chunks, so small ones make short slices cheap, while large
 # ones compress better. The chunks of one write are in memory together.
 _MAX_CHUNK_BYTES = 1 << 17
 _MAX_CHUNK_ROWS = 2048
@@ -49,6 +50,11 @@ def report_damage(path: Path | str) -> Iterator[None]:
         frames = traceback.extract_tb(error.__traceback__)
         if isinstance(error, TypeError | IndexError) and "h5py" not in frames[-1].filename:
             raise  # a bug of ours
+        if isinstance(error, PermissionError | BlockingIOError) or is_open_for_writing(path):
+            raise MocapError(
+                f"Cannot read {path}: another program has it open for writing, or you lack the "
+                "permission. Close it there, and try again."
+            ) from error
         cause = str(error).strip("'\"") or type(error).__name__
         raise DamagedFileError(
             f"{path} is damaged or is not a stage file ({cause}). Restore it from a copy, or "

@@ -11,7 +11,7 @@ import pytest
 from calib.camera import Camera, Rig
 from mocap.data import Detections, MatchedPerson, Matches, Motion, Stat, Track, View
 from mocap.errors import MocapError
-from mocap.io.filesystem import atomic_path, remove_partial
+from mocap.io.filesystem import atomic_path, lock_folder, remove_partial
 from mocap.io.stagefile.hdf5 import load, opened, read_inputs, save, verify
 from mocap.rows import RowWriter, spill_to
 
@@ -180,6 +180,27 @@ def test_rows_go_from_scratch_to_file_and_back_by_slices(tmp_path):
 def test_the_same_value_gives_the_same_bytes(tmp_path):
     first, second = (save(values()["matches"], tmp_path / name) for name in ("a.h5", "b.h5"))
     assert first.read_bytes() == second.read_bytes()
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_file_that_the_user_has_open_is_read_and_stays_open(tmp_path, mode):
+    path = save(values()["completed"], tmp_path / "a.h5")
+    with h5py.File(path, mode) as file:
+        assert_same(load(path), values()["completed"])
+        assert file["people/2/frames"][0] == 300
+
+
+def test_a_file_that_is_being_written_is_neither_called_damaged_nor_replaced(tmp_path):
+    fcntl = pytest.importorskip("fcntl")
+    with lock_folder(tmp_path):
+        path = save(values()["completed"], tmp_path / "a.h5")
+        with h5py.File(path, "r+"), pytest.raises(MocapError, match="has it open"):
+            save(values()["matches"], path)
+    with path.open("r+b") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        file.truncate(2000)
+        with pytest.raises(MocapError, match="open for writing"):
+            load(path)
 
 
 def test_a_newer_format_is_refused(tmp_path):
