@@ -346,6 +346,23 @@ class Body(Motion):
         return self.people[person].frames / self.fps + self.world.time_offset
 
 
+def read_dense(track: Track, rows: Rows, part: slice, blank: float = np.nan) -> np.ndarray:
+    """Read `part` of a track's rows with one row for every frame, counted from its first.
+
+    Frames that the track lacks are filled with `blank`.
+    """
+    first = track.frames[0] + part.start
+    start, stop = np.searchsorted(track.frames, [first, track.frames[0] + part.stop])
+    out = np.full((part.stop - part.start, *rows.shape[1:]), blank, rows.dtype)
+    out[track.frames[start:stop] - first] = rows[start:stop]
+    return out
+
+
+def frame_span(track: Track) -> int:
+    """The number of frames from the first to the last."""
+    return int(track.frames[-1] - track.frames[0]) + 1
+
+
 def collect(parts: Iterable[Mapping[str, np.ndarray]]) -> dict[str, Any]:
     """Concatenate blocks of named arrays into keyword arguments for `Track` or `replace`."""
     writers: dict[str, RowWriter] = {}

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from mocap.data import Track
+from mocap.data import Track, frame_span, read_dense
 from mocap.kinematics.skeleton_model import IK_JOINTS, joints_by_name
 from mocap.rows import Rows, RowWriter, blocks
 from mocap.skeleton import SIDES, bones
@@ -18,23 +18,6 @@ _HEAD_BONES = (
     *((f"{side}_shoulder", "head_top") for side in SIDES),
     ("left_ear", "right_ear"),
 )
-
-
-def read_dense(track: Track, rows: Rows, part: slice, blank: float = np.nan) -> np.ndarray:
-    """Read `part` of a track's rows with one row for every frame, counted from its first.
-
-    Frames that the track lacks are filled with `blank`.
-    """
-    first = track.frames[0] + part.start
-    start, stop = np.searchsorted(track.frames, [first, track.frames[0] + part.stop])
-    out = np.full((part.stop - part.start, *rows.shape[1:]), blank, rows.dtype)
-    out[track.frames[start:stop] - first] = rows[start:stop]
-    return out
-
-
-def frame_span(track: Track) -> int:
-    """The number of frames from the first to the last."""
-    return int(track.frames[-1] - track.frames[0]) + 1
 
 
 def fill_gaps(track: Track, joint_names: Sequence[str]) -> Rows:

@@ -1,4 +1,4 @@
-"""The BVH (Biovision Hierarchy) format: a parser with forward kinematics, and a writer."""
+"""The BVH (Biovision Hierarchy) format: a parser with forward kinematics."""
 
 from __future__ import annotations
 
@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import accumulate, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
 
@@ -19,13 +18,8 @@ from mocap.io.joint_names import standard_names
 from mocap.io.limits import MAX_JOINTS, check_limit
 from mocap.io.motion.trajectories import Trajectories, snap_rate
 from mocap.io.parsing import explain_parse_errors, read_lines
-from mocap.kinematics.euler import EulerOrder, choose_euler_orders, continuous_euler_angles
-from mocap.kinematics.skeleton_model import Skeleton, forward_kinematics
 from mocap.rows import Rows, RowWriter, blocks
 from mocap.skeleton import SIDES
-
-if TYPE_CHECKING:
-    from mocap.kinematics.animation import Animation
 
 _ALL = slice(None)
 _CHANNELS = {axis + kind for axis in "xyz" for kind in ("position", "rotation")}
@@ -71,7 +65,14 @@ class Bvh:
 
     def forward(self, rows: slice = _ALL) -> tuple[np.ndarray, np.ndarray]:
         """World positions [T, J, 3] and rotations [T, J, 3, 3]."""
-        return forward_kinematics(self.parents, *self.local(rows))
+        # Time is the last axis here: long rows are several times faster than many 3x3 products.
+        points, axes = (np.moveaxis(values, 0, -1) for values in self.local(rows))
+        for joint, parent in enumerate(self.parents):
+            if parent >= 0:
+                offset = np.einsum("ijt,jt->it", axes[parent], points[joint])
+                points[joint] = points[parent] + offset
+                axes[joint] = np.einsum("ijt,jkt->ikt", axes[parent], axes[joint])
+        return np.moveaxis(points, -1, 0).copy(), np.moveaxis(axes, -1, 0).copy()
 
     def end_site(self, name: str, positions: np.ndarray, rotations: np.ndarray) -> np.ndarray:
         """The positions [T, 3] of a joint's End Site, from the result of `forward`."""
@@ -265,35 +266,3 @@ def _holds_numbers(line: str, width: int) -> bool:
         return len([float(word) for word in line.split()]) == width
     except ValueError:
         return False
-
-
-def write_bvh(animation: Animation, fps: float, file: TextIO) -> None:
-    """Write metres, Y up, and Euler angles that are continuous over time."""
-    orders = choose_euler_orders(animation.rotations)
-    file.writelines(
-        f"{line}\n" for line in ("HIERARCHY", *_format_joint(animation.skeleton, 0, orders))
-    )
-    file.write(f"MOTION\nFrames: {len(animation.root)}\nFrame Time: {1 / fps:.10f}\n")
-    row = " ".join(["%.6f"] * 3 + ["%.4f"] * 3 * len(orders)) + "\n"
-    for part, angles in continuous_euler_angles(animation.rotations, orders):
-        table = np.hstack([animation.root[part], angles.reshape(len(angles), -1)])
-        file.writelines(row % tuple(values.tolist()) for values in table.round(6) + 0.0)
-
-
-def _format_joint(skeleton: Skeleton, bone: int, orders: list[EulerOrder]) -> Iterator[str]:
-    name = skeleton.names[bone]
-    channels = [f"{axis}position" for axis in "XYZ" if bone == 0]
-    channels += [f"{'XYZ'[axis]}rotation" for axis in orders[bone]]
-    body = [
-        _format_offset(skeleton.offsets[bone]),
-        f"CHANNELS {len(channels)} {' '.join(channels)}",
-    ]
-    for child in np.flatnonzero(skeleton.parents == bone):
-        body += _format_joint(skeleton, int(child), orders)
-    if name in skeleton.end_sites:
-        body += ["End Site", "{", f"\t{_format_offset(skeleton.end_sites[name])}", "}"]
-    yield from (f"{'JOINT' if bone else 'ROOT'} {name}", "{", *(f"\t{line}" for line in body), "}")
-
-
-def _format_offset(vector: np.ndarray) -> str:
-    return "OFFSET " + " ".join(f"{value + 0.0:.6f}" for value in vector)

@@ -18,13 +18,12 @@ import numpy as np
 
 from calib.text import decode_name
 from calib.units import parse_up
-from mocap.data import Motion, Source, Track
+from mocap.data import Motion, Source, Track, frame_span, read_dense
 from mocap.geometry.vectors import Z_UP, align_up
 from mocap.io.joint_names import marker_names
 from mocap.io.limits import MAX_FRAMES, MAX_JOINTS, check_limit
 from mocap.io.motion.trajectories import SOFTWARE, Trajectories, snap_rate
 from mocap.io.parsing import explain_parse_errors
-from mocap.kinematics.gaps import frame_span, read_dense
 from mocap.rows import RowWriter, blocks
 
 Parameters = dict[str, list[Any]]  # "POINT:RATE" -> texts or numbers

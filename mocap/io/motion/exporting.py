@@ -18,7 +18,7 @@ from mocap.errors import MocapError
 from mocap.geometry.vectors import angle_between
 from mocap.io.filesystem import atomic_path
 from mocap.io.limits import MAX_EMPTY_FRAMES, MAX_FRAMES
-from mocap.io.motion.bvh import write_bvh
+from mocap.io.motion.bvh_writer import write_bvh
 from mocap.io.motion.c3d import write_c3d
 from mocap.io.motion.csv_motion import write_csv
 from mocap.io.motion.fbx import write_fbx
