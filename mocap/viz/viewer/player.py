@@ -5,11 +5,8 @@ viser's threads only queue actions. One thread applies them, reads the take and 
 
 from __future__ import annotations
 
-import io
-import socket
 import time
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from functools import partial
 from html import escape
 from queue import SimpleQueue
@@ -19,14 +16,13 @@ import numpy as np
 import viser
 
 from mocap.data import Floor, Motion, Source
-from mocap.errors import MocapError
 from mocap.viz import palette
 from mocap.viz.framing import choose_azimuth, fit_view, sample_poses, view_axes
 from mocap.viz.playback import PersonPose, Playback, format_time, was_cleaned
+from mocap.viz.server import LocalServer
 from mocap.viz.viewer import scene
 from mocap.world.floor import find_floor
 
-HOST = "127.0.0.1"
 _TICK_SECONDS = 1 / 60
 _SPEEDS = {"0.1x": 0.1, "0.25x": 0.25, "0.5x": 0.5, "1x": 1.0, "2x": 2.0, "8x": 8.0}
 _CLEANING_CHOICES = ("After", "Before", "Both")
@@ -36,11 +32,6 @@ _PREFERRED_AZIMUTH, _FIELD_OF_VIEW = -61, 0.9  # degrees; vertical, in radians
 _FREE_ASPECT = 0.75  # width over height of the middle of a window, which the panel leaves free
 
 
-class _LocalServer(viser.ViserServer):
-    def request_share_url(self, verbose: bool = True) -> None:
-        """Do nothing. viser would open a public tunnel to the take."""
-
-
 class Player:
     """A take served on loopback. The controls are shared by every open browser tab."""
 
@@ -48,8 +39,7 @@ class Player:
         self._motion, self._playback = motion, Playback(motion)
         self._frames = self._playback.frames if len(self._playback.frames) else np.zeros(1, int)
         floor = find_floor(motion)
-        self.server = _serve(port)
-        self.server.gui.set_panel_label(name)
+        self.server = LocalServer(port, name)
         self.server.gui.configure_theme(
             show_logo=False, show_share_button=False, brand_color=palette.person_colour(0)
         )
@@ -67,7 +57,7 @@ class Player:
 
     @property
     def url(self) -> str:
-        return f"http://{HOST}:{self.server.get_port()}"
+        return self.server.url
 
     def _frame_people(self, floor: Floor) -> None:
         """Open on a view that holds everybody, at the start and at times all over the take."""
@@ -150,20 +140,7 @@ class Player:
             before = now
 
     def close(self) -> None:
-        with redirect_stdout(io.StringIO()):
-            self.server.stop()
-
-
-def _serve(port: int) -> viser.ViserServer:
-    """Serve on `port` if it is free, else on any. viser itself hangs if it finds none."""
-    try:
-        socket.create_server((HOST, port)).close()
-    except OSError as error:
-        if port == 0:
-            raise MocapError(f"Cannot listen on {HOST} ({error}). Check the firewall.") from error
-        return _serve(0)
-    with redirect_stdout(io.StringIO()):  # its banner
-        return _LocalServer(host=HOST, port=port, verbose=False)
+        self.server.close()
 
 
 def _status_html(frame: int, fps: float, people: list[PersonPose]) -> str:
