@@ -27,7 +27,10 @@ LabelIndex = dict[tuple[str | None, str], int]  # (side, body part) -> the label
 
 _EXAMPLE = 'Write one line per joint, such as right_knee = "RKNE" or right_knee = ["RKNE", "RKNM"].'
 _SIDE_WORDS = {"l": "left", "left": "left", "r": "right", "right": "right"}
-_RIG_PREFIX = re.compile(r"^(mixamorig\d*|bip\d+|character\d+|cc_base|def|org)[\s_.-]*", re.I)
+_RIG_PREFIX = re.compile(
+    r"^(mixamorig\d*|bip\d+|character\d+|cc_base|def|org|q(?=_))[\s_.-]*", re.I
+)
+_VENDOR_PREFIX = re.compile("^[pj]_")  # Xsens writes pRightToe and jRightKnee.
 _WORD_START = re.compile(r"[\W_]+|(?<=[a-z0-9])(?=[A-Z])")
 _HEADER_WORD = re.compile("(joint|marker|(key)?point|landmark|name|label|source|target|from|to)s?")
 
@@ -131,12 +134,14 @@ def _strip_shared_prefix(labels: list[str], hierarchy: bool) -> list[str]:
 
 def _split_side(label: str) -> list[tuple[str | None, str]]:
     """List every way to split a label into a side (None for no side) and a body part."""
-    words = snake_case(label).split("_")
+    words = _VENDOR_PREFIX.sub("", snake_case(label)).split("_")
     joined = "".join(words)
     splits: list[tuple[str | None, str]] = [(None, joined)]
     splits += [(s, joined[len(w) :]) for w, s in _SIDE_WORDS.items() if joined.startswith(w)]
     if words[-1] in _SIDE_WORDS:
         splits.append((_SIDE_WORDS[words[-1]], "".join(words[:-1])))
+    if len(words) == 3 and words[1] in _SIDE_WORDS:  # as in WaistLFront
+        splits.append((_SIDE_WORDS[words[1]], words[0] + words[2]))
     return splits
 
 

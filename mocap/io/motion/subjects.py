@@ -9,10 +9,9 @@ from pathlib import Path
 
 from mocap.io.joint_names import standard_names
 from mocap.io.motion.trajectories import Trajectories
-from mocap.rows import Rows, RowWriter, blocks
 from mocap.skeleton import LIMB_JOINTS
 
-# Chosen, to tell a person from a prop or a cluster of markers.
+# A prop or a cluster of markers has fewer than a person.
 _MIN_LIMB_JOINTS = 4
 _MIN_SHARED_MARKERS = 8
 
@@ -26,24 +25,9 @@ def split_subjects(file: Trajectories, path: Path) -> list[Trajectories]:
     left_out = f" Points that belong to none of them are left out: {others}." if others else ""
     note = f"{path} holds several people, in this order: {', '.join(subjects)}.{left_out}"
     return [
-        replace(
-            file,
-            labels=tuple(labels.values()),
-            positions=_select_points(file.positions, list(labels)),
-            generated=None
-            if file.generated is None
-            else _select_points(file.generated, list(labels)),
-            notes=(*file.notes, note),
-        )
+        replace(file.select(list(labels)), labels=tuple(labels.values()), notes=(*file.notes, note))
         for labels in subjects.values()
     ]
-
-
-def _select_points(rows: Rows, points: list[int]) -> Rows:
-    writer = RowWriter((len(points), *rows.shape[2:]), rows.dtype)
-    for part in blocks(len(rows)):
-        writer.append(rows[part][:, points])
-    return writer.finish()
 
 
 def _find_subjects(labels: Sequence[str], hierarchy: bool) -> dict[str, dict[int, str]]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mocap.rows import Rows
+from mocap.rows import Rows, RowWriter, blocks
 
 SOFTWARE = "mmdm-mocap"  # how exported files name the program that wrote them
 _NTSC_RATES = [base * 1000 / 1001 for base in (24, 30, 48, 60, 120, 240)]
@@ -26,6 +26,22 @@ class Trajectories:
     generated: Rows | None = None  # bool [T, J]
     time_offset: float = 0.0  # seconds: the file's own times, minus frame / fps
     notes: tuple[str, ...] = ()
+
+    def select(self, points: list[int]) -> Trajectories:
+        """Keep the points with these indices."""
+        return replace(
+            self,
+            labels=tuple(self.labels[i] for i in points),
+            positions=_select_points(self.positions, points),
+            generated=None if self.generated is None else _select_points(self.generated, points),
+        )
+
+
+def _select_points(rows: Rows, points: list[int]) -> Rows:
+    writer = RowWriter((len(points), *rows.shape[2:]), rows.dtype)
+    for part in blocks(len(rows)):
+        writer.append(rows[part][:, points])
+    return writer.finish()
 
 
 def snap_rate(rate: float, tolerance: float) -> float:
