@@ -75,11 +75,12 @@ def people(
     from calib.image_size import parse_size
     from calib.units import parse_length
     from mocap.pipeline.settings import check_height
-    from mocap.rig.from_take import calibrate_take
+    from mocap.rig.from_take import calibrate_take, require_height
     from mocap.rig.sync.offsets import check_max_offset
 
     metres = None if height is None else parse_length(height)
     check_height(metres)
+    metres = require_height(metres or _remembered_height(path, out))
     check_max_offset(max_offset)
     known = read_intrinsics(intrinsics) if intrinsics else None
     image_size = parse_size(size) if size else None
@@ -129,9 +130,8 @@ def board(
     from calib.boards.calibration import calibrate_rig
     from calib.formats import read_intrinsics
     from mocap.io.video.reading import probe
-    from mocap.pipeline.match_input import require_two_cameras
     from mocap.rig.from_board import detect_board
-    from mocap.rig.prepare import pair_rig
+    from mocap.rig.prepare import pair_rig, require_two_cameras
     from mocap.rig.sync.offsets import offsets_by_sound, parse_offsets
 
     sources = _find_footage(path, cameras)
@@ -234,6 +234,18 @@ def print_board(
     facts = {"board": pattern, "square": f"{pattern.square * 1000:g} mm: measure it on the print"}
     console.summary(f"Wrote {out / 'board.pdf'} and {out / 'board.toml'}", facts)
     console.next_step(["calibrate", "board", "VIDEOS"], out)
+
+
+def _remembered_height(path: Path | None, out: Path) -> float | None:
+    """The height that an earlier command was given for this input."""
+    from mocap.pipeline.config import make_request
+    from mocap.pipeline.history import read_history
+    from mocap.pipeline.inputs import locate
+    from mocap.pipeline.settings import resolve
+
+    request = make_request("calibrate", None, {})
+    history = read_history(out).with_request(request, locate(path) if path else None)
+    return resolve(history.requests).take.height
 
 
 def _find_footage(path: Path, cameras: str | None) -> dict[str, Path]:

@@ -96,7 +96,7 @@ def _sync_by_sound(path: Path | None, cameras: str | None) -> SyncResult | None:
     """Try the sound first: it needs no detection, which takes minutes. None without videos."""
     from mocap.pipeline import inputs
     from mocap.pipeline.config import load_settings
-    from mocap.pipeline.match_input import require_two_cameras
+    from mocap.rig.prepare import require_two_cameras
     from mocap.rig.sync.offsets import offsets_by_sound
 
     source = None if path is None else inputs.locate(path)
@@ -138,8 +138,8 @@ def open_detections(
     from mocap.pipeline.config import load_settings
     from mocap.pipeline.graph import StageGraph
     from mocap.pipeline.history import read_history
-    from mocap.pipeline.match_input import require_two_cameras, select_cameras
     from mocap.pipeline.settings import resolve
+    from mocap.rig.prepare import require_two_cameras, select_cameras
     from mocap.rows import spill_to
 
     file = update_detections(command, out, path, cameras=cameras if path else None, **flags)

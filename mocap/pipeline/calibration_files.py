@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from calib.camera import Rig
 from calib.formats.files import CALIBRATION_FILE, REFINED_FILE
@@ -16,7 +14,7 @@ from mocap.pipeline.match_input import calibrate
 from mocap.pipeline.settings import TakeSettings
 from mocap.rig.conversion import write_with_backup
 from mocap.rig.correction.check import CheckPlan
-from mocap.rig.correction.findings import corrections, with_bumps
+from mocap.rig.correction.findings import Bump, Pose, RigCheck
 
 _MADE_BY = "mocap run --height"
 
@@ -40,13 +38,14 @@ def is_made_by_run(file: Path, out: Path) -> bool:
     return False
 
 
-def save_refined(rig: Rig, stats: Mapping[str, Any], out: Path, given: str) -> tuple[str, ...]:
+def save_refined(rig: Rig, detections: Detections, out: Path, given: str) -> tuple[str, ...]:
     """Write a corrected rig as it stood at the take's end, but never over the file `given`."""
-    if not corrections(stats, "pose", "bump"):
+    check = RigCheck.of(detections)
+    if not any(isinstance(fault, Pose | Bump) for fault in check.corrected):
         return ()
     file = out / REFINED_FILE
     if file.resolve() == Path(given).resolve():
         file = file.with_stem(f"{file.stem}-again")
-    final = replace(rig, cameras=tuple(with_bumps(camera, stats) for camera in rig.cameras))
+    final = replace(rig, cameras=tuple(check.with_bumps(camera) for camera in rig.cameras))
     _, backups = write_with_backup(final, file, "toml", {"adjusted": True})
     return (f"The corrected calibration is saved as {file}.", *backups)

@@ -20,9 +20,9 @@ from mocap.io.stagefile.hdf5 import StageValue, opened, to_json
 from mocap.io.stagefile.workspace import COMMAND_OF_STAGE, stage_file
 from mocap.pipeline.calibration_files import calibrate_and_save, is_made_by_run, save_refined
 from mocap.pipeline.inputs import FOOTAGE, KEYPOINTS, MOTION, Input, input_digest
-from mocap.pipeline.match_input import prepare, require_two_cameras, select_cameras
+from mocap.pipeline.match_input import prepare
 from mocap.pipeline.settings import Options, Settings, TakeSettings, non_default_fields
-from mocap.rig.prepare import pair_rig
+from mocap.rig.prepare import pair_rig, require_two_cameras, select_cameras
 
 Dependencies = dict[str, Any]  # digests and settings by name; None if unavailable at present
 
@@ -226,7 +226,7 @@ class StageGraph:
         else:
             given, plan = self.require_rig(), None
         detections, rig = prepare(detections, given, take, plan)
-        notes = save_refined(rig, detections.stats, self.out, given.source)
+        notes = save_refined(rig, detections, self.out, given.source)
         detections = replace(detections, notes=(*detections.notes, *notes))
         from mocap.stages.matching.stage import match
 

@@ -30,8 +30,6 @@ from mocap.world import scale as world
 from mocap.world.scale import Bodies
 from mocap.world.vertical import estimate_up
 
-# None of these constants is fitted to data; all are chosen.
-_DEFAULT_HEIGHT = 1.70  # metres
 # The size of the sample, which trades time against accuracy.
 _MAX_CAMERAS, _MAX_PEOPLE = 32, 8
 _MIN_FRAMES, _MAX_FRAMES, _TARGET_DETECTIONS = 50, 200, 2500
@@ -59,7 +57,7 @@ _MAX_SLOPE = np.radians(5.0)  # a floor that seems to slope more has steps, or a
 
 def calibrate_people(
     detections: Detections,
-    height: float | None = None,
+    height: float,
     intrinsics: Rig | None = None,
     *,
     size: tuple[int, int] | None = None,
@@ -102,12 +100,8 @@ def calibrate_people(
             f"No rig keeps the people's limbs at a constant length. {SYNC_ADVICE}"
         )
     rig = Rig(tuple(result.cameras.values()))
-    rig, floor_notes = _align_to_floor(rig, bodies, height or _DEFAULT_HEIGHT)
+    rig, floor_notes = _align_to_floor(rig, bodies, height)
     notes += warnings + floor_notes
-    if height is None:
-        notes += (
-            f"No --height was given, so the people are taken to be {_DEFAULT_HEIGHT:.2f} m tall.",
-        )
     if not intrinsics and len(names) == 2:
         notes += (
             "Two cameras hardly determine their intrinsics: add a third, or give --intrinsics.",

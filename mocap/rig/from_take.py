@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from calib.camera import Rig
 from calib.errors import CalibrationError
 from calib.quality import Calibration
-from mocap.data import Detections, Progress, View
+from mocap.data import Detections, Progress, Stat, View
+from mocap.errors import MocapError
 from mocap.rig.correction.check import CheckPlan, check_take
 from mocap.rig.from_people import calibrate_people
 from mocap.rig.sync.handedness import find_mirrored
@@ -19,11 +20,23 @@ from mocap.rig.sync.offsets import (
     parse_offsets,
     resolve_offsets,
 )
-from mocap.rig.sync.timeline import align
+from mocap.rig.sync.timeline import DRIFTS, OFFSETS, align
 from mocap.rows import RowWriter, blocks
 from mocap.skeleton import mirror_order
 
-_STALE_FRAMES = 0.3  # chosen: with offsets that were off by more, the rig is found again
+# The rig is found again if its offsets turn out to have been wrong by more frames than this.
+_STALE_FRAMES = 0.3
+
+
+@dataclass(frozen=True)
+class CameraSigmas:
+    """The standard deviations of a camera that was calibrated from people."""
+
+    focal_sigma: float  # relative
+    rotation_sigma: float  # degrees
+
+
+FROM_PEOPLE = Stat("calibrated_from_people", dict[str, CameraSigmas])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +47,35 @@ class TakeCalibration:
     sync: SyncResult
     plan: CheckPlan  # for checking the same take with this rig
 
+    def with_findings(self, detections: Detections) -> Detections:
+        """Return the detections with the calibration's uncertainty and notes."""
+        cameras, quality = self.calibration.rig.cameras, self.calibration.quality
+        focal_lengths = ", ".join(
+            f"{camera.name} {camera.focal:.0f} px +-{q.focal_margin:.0%}"
+            for camera, q in zip(cameras, quality, strict=True)
+        )
+        note = f"Calibrated from the people. Focal lengths, with 95% intervals: {focal_lengths}."
+        notes = (*detections.notes, *self.sync.warnings, note, *self.calibration.notes)
+        sigmas = {
+            q.name: CameraSigmas(float(q.focal_sigma), float(q.rotation_sigma)) for q in quality
+        }
+        return replace(detections, notes=notes).with_stat(FROM_PEOPLE, sigmas)
+
+
+def require_height(height: float | None) -> float:
+    """Return the people's height, without which a calibration from them has no scale."""
+    if height is None:
+        raise MocapError(
+            "Calibrating from people needs their height, which sets the scale. Give their mean "
+            "height in metres, as in `height=1.75`."
+        )
+    return height
+
 
 def calibrate_take(
     detections: Detections,
     sync: str,
-    height: float | None,
+    height: float,
     intrinsics: Rig | None = None,
     *,
     size: tuple[int, int] | None = None,
@@ -46,7 +83,7 @@ def calibrate_take(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> TakeCalibration:
-    """`calibrate_people` for cameras that may be out of sync or mirrored. `sync` is --sync."""
+    """`calibrate_people` for cameras that may be out of sync or mirrored."""
     names = [view.name for view in detections.views]
     if sync.lower() in ("auto", "check"):
         sync, known = "auto", clear_sound_offsets(detections)
@@ -77,12 +114,12 @@ def calibrate_take(
         plan = replace(plan, offsets=found.offsets, mirrored=mirrored)
         result = calibrate(align(detections, found.offsets))
     if plan.clocks:  # the rig now gives the offsets more exactly, and any drift
-        stats = check_take(detections, result.rig, replace(plan, cameras=False)).detections.stats
-        offsets = stats.get("offsets", found.offsets)
+        checked = check_take(detections, result.rig, replace(plan, cameras=False)).detections
+        offsets, drifts = checked.stat(OFFSETS) or found.offsets, checked.stat(DRIFTS)
         change = max(abs(offsets[name] - found.offsets[name]) for name in names)
-        if "drifts" in stats or change * detections.fps > _STALE_FRAMES:
+        if drifts or change * detections.fps > _STALE_FRAMES:
             with suppress(CalibrationError):  # the first rig is valid, and stays
-                result = calibrate(align(detections, offsets, stats.get("drifts")))
+                result = calibrate(align(detections, offsets, drifts))
         found, plan = replace(found, offsets=offsets), replace(plan, offsets=offsets)
     notes = (*result.notes, *_mirror_notes(mirrored, names))
     return TakeCalibration(replace(result, notes=notes), found, plan)

@@ -12,7 +12,7 @@ from calib import arrays
 from calib.camera import Rig
 from calib.epipolar import essential_matrix, match_people
 from calib.image_size import adapt_to_size
-from calib.names import pair_names
+from calib.names import filter_by_camera, pair_names
 from calib.people.association import triangulate
 from calib.units import METRES, describe_up, parse_unit, parse_up
 from mocap.data import Detections
@@ -31,6 +31,21 @@ _MAX_FRAMES, _MAX_PAIRS, _MAX_PEOPLE = 32, 16, 6
 _MATCH_THRESHOLD = 0.06  # of a person's size
 _MIN_JOINTS = 4
 _FILE_RELIABILITY = 0.98  # chosen: the prior probability that the up which a file states is right
+
+
+def select_cameras(detections: Detections, cameras: Sequence[str] | None) -> Detections:
+    """Keep the named cameras, in their natural order; all of them for None."""
+    views = filter_by_camera({view.name: view for view in detections.views}, cameras, "the take")
+    return replace(detections, views=tuple(views.values()))
+
+
+def require_two_cameras(cameras: Sequence[str]) -> None:
+    """Raise unless there are enough cameras to triangulate."""
+    if len(cameras) < 2:
+        raise MocapError(
+            f"There is only one camera ({', '.join(cameras)}), and 3D motion needs at least two. "
+            "Give a folder with the recordings of two or more, and check `cameras=`."
+        )
 
 
 def pair_rig(rig: Rig, sizes: ImageSizes) -> tuple[Rig, Notes]:

@@ -8,14 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from calib.camera import Rig
 from calib.distortion import distort
 from mocap.data import Detections, View
-from mocap.rig.correction import findings
 from mocap.rig.correction.estimate import (
     DRIFT,
     FOCAL,
@@ -27,7 +26,20 @@ from mocap.rig.correction.estimate import (
     mirror_axis,
     unrotate,
 )
-from mocap.rig.correction.findings import CLOCK_KINDS, Finding
+from mocap.rig.correction.findings import (
+    RIG_CHECK,
+    Bump,
+    CameraFit,
+    Disagreement,
+    Drift,
+    Fault,
+    Mirror,
+    Offset,
+    Part,
+    Pose,
+    Reason,
+    RigCheck,
+)
 from mocap.rig.correction.sample import Sampler
 from mocap.rig.correction.search import Diagnosis, diagnose
 from mocap.rig.sync.offsets import DEFAULT_MAX_OFFSET, clear_sound_offsets, resolve_offsets
@@ -48,6 +60,12 @@ class CheckPlan:
     search: bool = True  # also far from `offsets`
     cameras: bool = True  # correct poses, bumps and mirroring
 
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """The parts of the rig that may be corrected."""
+        allowed: dict[Part, bool] = {"clocks": self.clocks, "cameras": self.cameras}
+        return tuple(part for part in allowed if allowed[part])
+
 
 @dataclass(frozen=True, eq=False)
 class CheckedTake:
@@ -60,24 +78,22 @@ class CheckedTake:
 
     def with_findings(self, metres: float) -> Detections:
         """The detections with the check's stats and notes. `metres` is the rig's unit."""
-        plan, diagnosis = self.plan, self.diagnosis
-        check: dict[str, Any] = {"checked": [], "cameras": {}, "corrected": [], "uncertain": []}
-        if diagnosis:
-            if diagnosis.compared.any():
-                check["checked"] = ["clocks"] * plan.clocks + ["cameras"] * plan.cameras
-            check["cameras"] = dict(zip(self.rig.names, _camera_stats(diagnosis), strict=True))
-            for found in _findings(diagnosis, plan, self.detections.fps, metres):
-                allowed = plan.clocks if found["kind"] in CLOCK_KINDS else plan.cameras
-                if not allowed and not (
-                    found["kind"] == "mirror" and found["camera"] in plan.mirrored
-                ):
-                    found.setdefault("reason", "disabled")
-                check["uncertain" if "reason" in found else "corrected"].append(found)
-        return replace(
-            self.detections,
-            stats={**self.detections.stats, findings.STATS_KEY: check},
-            notes=(*self.detections.notes, *findings.describe(check)),
-        )
+        check = RigCheck()
+        if diagnosis := self.diagnosis:
+            plan, corrected, uncertain = self.plan, [], []
+            for fault in _findings(diagnosis, plan, self.detections.fps, metres):
+                known = isinstance(fault, Mirror) and fault.camera in plan.mirrored
+                if fault.reason:
+                    uncertain.append(fault)
+                elif known or fault.part in plan.parts:
+                    corrected.append(fault)
+                else:
+                    uncertain.append(structs.replace(fault, reason="disabled"))
+            cameras = dict(zip(self.rig.names, _camera_fits(diagnosis), strict=True))
+            checked = plan.parts if diagnosis.compared.any() else ()
+            check = RigCheck(checked, cameras, tuple(corrected), tuple(uncertain))
+        detections = self.detections.with_stat(RIG_CHECK, check)
+        return replace(detections, notes=(*detections.notes, *check.notes()))
 
 
 def plan_clocks(
@@ -146,44 +162,40 @@ def _correct_view(view: View, estimate: Estimate, v: int, order: np.ndarray) -> 
     return replace(view, keypoints=writer.finish())
 
 
-def _camera_stats(diagnosis: Diagnosis) -> Iterator[dict[str, float | None]]:
+def _camera_fits(diagnosis: Diagnosis) -> Iterator[CameraFit]:
     fit = diagnosis.fit
-    columns = {
-        "agreement": np.where(diagnosis.compared, fit.agreement, np.nan),
-        "error": fit.camera_errors,
-        "offset_sigma": np.where(np.isfinite(fit.camera_errors), diagnosis.offset_sigmas, np.nan),
-    }
-    for values in zip(*columns.values(), strict=True):
-        plain = (round(float(value), 5) if np.isfinite(value) else None for value in values)
-        yield dict(zip(columns, plain, strict=True))
+    agreement = np.where(diagnosis.compared, fit.agreement, np.nan)
+    sigmas = np.where(np.isfinite(fit.camera_errors), diagnosis.offset_sigmas, np.nan)
+    for values in zip(agreement, fit.camera_errors, sigmas, strict=True):
+        yield CameraFit(*(round(float(x), 5) if np.isfinite(x) else None for x in values))
 
 
-def _findings(
-    diagnosis: Diagnosis, plan: CheckPlan, fps: float, metres: float
-) -> Iterator[Finding]:
+def _findings(diagnosis: Diagnosis, plan: CheckPlan, fps: float, metres: float) -> Iterator[Fault]:
     estimate, frames = diagnosis.fit.estimate, diagnosis.fit.sample.frames
     first = plan.offsets.get(estimate.given[0].name, 0.0)
     for v, (camera, values) in enumerate(zip(estimate.given, estimate.values, strict=True)):
-        found: list[Finding] = []
+        name = camera.name
         seconds = float(estimate.ambiguous.get(v, values[OFFSET]))
-        if seconds != (0 if plan.clocks else plan.offsets.get(camera.name, 0.0) - first):
-            unsure = {"reason": "ambiguous"} if v in estimate.ambiguous else {}
-            found.append({"kind": "offset", "seconds": seconds, "frames": seconds * fps, **unsure})
+        if seconds != (0 if plan.clocks else plan.offsets.get(name, 0.0) - first):
+            reason: Reason | None = "ambiguous" if v in estimate.ambiguous else None
+            yield Offset(camera=name, seconds=seconds, frames=seconds * fps, reason=reason)
         if v in estimate.ignored and diagnosis.compared[v] and v not in estimate.ambiguous:
-            found.append({"kind": "disagreement", "reason": "unexplained"})
+            yield Disagreement(camera=name, reason="unexplained")
         if rate := float(values[DRIFT]):
-            found.append({"kind": "drift", "rate": rate, "frames": rate * int(np.ptp(frames))})
+            yield Drift(camera=name, rate=rate, frames=rate * int(np.ptp(frames)))
         if v in estimate.mirrored:
-            found.append({"kind": "mirror"})
+            yield Mirror(camera=name)
         if values[GEOMETRY].any():
-            moved = float(np.linalg.norm(values[POSITION])) * metres
-            change = {"metres": moved, "focal": float(np.expm1(values[FOCAL]))}
-            found.append({"kind": "pose", "degrees": _degrees(values[ROTATION]), **change})
+            yield Pose(
+                camera=name,
+                degrees=_degrees(values[ROTATION]),
+                metres=float(np.linalg.norm(values[POSITION])) * metres,
+                focal=float(np.expm1(values[FOCAL])),
+            )
         for bump in sorted(estimate.bumps, key=lambda bump: bump.frame):
             if bump.view == v:
-                turn = {"degrees": _degrees(bump.rotation), "rotation": bump.rotation.tolist()}
-                found.append({"kind": "bump", "frame": bump.frame, **turn})
-        yield from ({"camera": camera.name, **finding} for finding in found)
+                turn, degrees = tuple(bump.rotation.tolist()), _degrees(bump.rotation)
+                yield Bump(camera=name, frame=bump.frame, degrees=degrees, rotation=turn)
 
 
 def _degrees(rotation: np.ndarray) -> float:

@@ -14,12 +14,15 @@ import numpy as np
 
 from calib import arrays
 from calib.names import pair_names
-from mocap.data import Detections, View
+from mocap.data import Detections, Stat, View
 from mocap.errors import MocapError
 from mocap.rig.keypoint_arrays import dense, rows_at
 from mocap.rows import RowWriter, blocks
 
-# All chosen.
+# What `align` applied, by camera: seconds, and seconds a second.
+OFFSETS = Stat("offsets", dict[str, float])
+DRIFTS = Stat("drifts", dict[str, float])
+
 _SAME_INSTANT = 0.05  # frames: nearer than this, a frame is used without interpolation
 _HALF_FRAME = 0.501  # how far a lone frame reaches, with a margin for rounding
 # The first camera's own frames are the timeline if they keep to the nominal rate within these.
@@ -62,9 +65,10 @@ def align(
     views = tuple(
         _resample(view, frames, b) for view, b in zip(detections.views, brackets, strict=True)
     )
-    stats = {**detections.stats, "offsets": shifts} if offsets else detections.stats
-    stats = {**stats, "drifts": dict(drifts)} if drifts else stats
-    return replace(detections, views=views, stats=stats, notes=detections.notes + notes)
+    aligned = replace(detections, views=views, notes=detections.notes + notes)
+    if offsets:
+        aligned = aligned.with_stat(OFFSETS, shifts)
+    return aligned.with_stat(DRIFTS, dict(drifts)) if drifts else aligned
 
 
 def source_frames(

@@ -19,7 +19,7 @@ from calib.camera import Camera
 from mocap.data import MatchedPerson
 from mocap.geometry.keypoint_blocks import multiview_rows
 from mocap.geometry.observations import KEYPOINT_CONFIDENCE, ZERO_CONFIDENCE
-from mocap.rig.correction.findings import STATS_KEY
+from mocap.rig.correction.findings import RigCheck
 from mocap.skeleton import mirror_order
 from mocap.stages.matching.initial_noise import prepare_input
 from mocap.stages.matching.inputs import MatchInput
@@ -86,7 +86,7 @@ class _HeldOutView:
     def remedy(self, part: str) -> str:
         """The advice for a fault of the "clocks" or "cameras" that is still there."""
         flag, by_hand = _REMEDIES[part]
-        if part in self.take.detections.stats.get(STATS_KEY, {}).get("checked", ()):
+        if part in RigCheck.of(self.take.detections).checked:
             return f"This take does not show how to correct it. {by_hand}"
         return f"Run without {flag} to correct it."
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from mocap.data import Detections, Motion, Progress
 from mocap.io.filesystem import atomic_path
-from mocap.rig.sync.timeline import source_frames
+from mocap.rig.correction.findings import RigCheck
+from mocap.rig.sync.timeline import DRIFTS, OFFSETS, source_frames
 from mocap.viz import palette
 from mocap.viz.framing import choose_azimuth, image_size, sample_poses
 from mocap.viz.overlay import drawing
@@ -63,7 +64,7 @@ def render_mosaics(
     notes: list[str],
 ) -> Generator[np.ndarray, None, None]:
     """uint8 [height, width, 3] RGB for each `stride`th frame, and one image for an empty take."""
-    playback = Playback(motion)
+    playback, check = Playback(motion), RigCheck.of(motion)
     frames, numbers = _timeline(motion, detections, playback.frames)
     columns, rows, size = layout = _choose_layout(motion)
     with ExitStack() as stack:
@@ -74,7 +75,7 @@ def render_mosaics(
             for index, (name, tile) in enumerate(tiles):
                 number = int(numbers[name][row]) if name in numbers else -1
                 if isinstance(tile, CameraTile):
-                    tile.follow_corrections(motion.stats, int(frames[row]))
+                    tile.follow_corrections(check, int(frames[row]))
                 _paste(image, tile.draw(people, playback.figure, number), index, size)
             _draw_footer(image, motion, int(frames[row]), bool(numbers))
             yield image
@@ -90,8 +91,8 @@ def _timeline(
         views = tuple(view for view in detections.views if view.name in motion.rig.names)
         frames, numbers = source_frames(
             replace(detections, views=views),
-            motion.stats.get("offsets"),
-            motion.stats.get("drifts"),
+            motion.stat(OFFSETS),
+            motion.stat(DRIFTS),
         )
         if len(frames):
             return frames, dict(numbers.items())

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping
+from collections.abc import Generator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -14,7 +13,7 @@ from calib.camera import Camera
 from mocap.data import Floor, View
 from mocap.errors import MocapError
 from mocap.io.video.reading import Frame, read_frames
-from mocap.rig.correction.findings import as_filmed
+from mocap.rig.correction.findings import RigCheck
 from mocap.viz.framing import fit_view, image_size, view_axes
 from mocap.viz.overlay import drawing
 from mocap.viz.playback import PersonPose, StickFigure
@@ -75,9 +74,9 @@ class CameraTile:
         self._keypoint_block: tuple[int, np.ndarray] = (-1, np.empty(0))
         self._blank = self._draw_blank()
 
-    def follow_corrections(self, stats: Mapping[str, Any], frame: int) -> None:
+    def follow_corrections(self, check: RigCheck, frame: int) -> None:
         """Project as the camera filmed this frame of the take: mirrored, or after a bump."""
-        old, self._camera = self._camera, as_filmed(self._calibrated, stats, frame)
+        old, self._camera = self._camera, check.as_filmed(self._calibrated, frame)
         if (old.matrix @ old.rotation != self._camera.matrix @ self._camera.rotation).any():
             self._blank = self._draw_blank()
 

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
+import mocap
 from calib import CalibrationError, Rig, read_rig, rotations
 from calib.quality import Calibration
 from mocap.data import View
+from mocap.errors import MocapError
 from mocap.io.stagefile.hdf5 import load
 from mocap.research.simulation.camera_ring import look_at_camera
 from mocap.research.simulation.detector import DetectorNoise
@@ -139,3 +141,19 @@ def test_the_first_rig_stays_if_the_one_after_the_exact_sync_is_refused(scene, m
     monkeypatch.setattr(from_take, "_STALE_FRAMES", -1)
     found = from_take.calibrate_take(scene.detections, "auto", 1.7)
     assert len(calls) == 2 and found.calibration.rig is scene.rig
+
+
+def test_no_height_is_guessed_and_a_remembered_one_is_used(scene, tmp_path, command, monkeypatch):
+    with pytest.raises(MocapError, match="needs their height"):
+        mocap.match(scene.detections, None)
+    write_take(scene, tmp_path / "t")
+    refused = command("calibrate", "people", "t/keypoints", "--fps", 15, status=1)
+    assert "--height 1.75" in refused.err and not (tmp_path / "mocap-out").exists()
+
+    def calibrate(detections, sync, height, *_, **__):
+        raise MocapError(f"Scaled to {height} m.")
+
+    monkeypatch.setattr(from_take, "calibrate_take", calibrate)
+    (tmp_path / "t" / "calibration.toml").unlink()
+    command("run", "t/keypoints", "--fps", 15, "--height", 1.8, status=1)
+    assert "Scaled to 1.8 m" in command("calibrate", "people", status=1).err

@@ -9,7 +9,7 @@ from calib import rotations
 from mocap.pipeline.match_input import prepare
 from mocap.pipeline.settings import TakeSettings
 from mocap.research.simulation.scene import simulate, simulate_detections
-from mocap.rig.correction.findings import as_filmed
+from mocap.rig.correction.findings import RigCheck
 from mocap.rig.sync.timeline import source_frames
 from mocap.skeleton import BODY_JOINTS, mirror_order
 
@@ -129,7 +129,7 @@ def test_a_bump_is_undone_from_its_frame(request, take, v, frame, degrees):
     errors = detections.views[v].keypoints - scene.detections.views[v].keypoints
     assert np.nanmedian(np.abs(errors[-20:, :, 1])) < 3
     for at, true in (frame - 1, scene), (frame, with_camera(scene, v, degrees)):
-        filmed = as_filmed(rig.cameras[v], detections.stats, at)
+        filmed = RigCheck.of(detections).as_filmed(rig.cameras[v], at)
         assert rotations.degrees_between(filmed.rotation, true.rig.cameras[v].rotation) < 1.1
 
 
@@ -141,7 +141,7 @@ def test_a_mirrored_image_is_flipped_back(request, take, v):
     original = scene.detections.views[v]
     np.testing.assert_allclose(detections.views[v].keypoints, original.keypoints, atol=1e-3)
     x, y = rig.cameras[v].project([0.3, 0.2, 1])
-    filmed = as_filmed(rig.cameras[v], detections.stats, 0)
+    filmed = RigCheck.of(detections).as_filmed(rig.cameras[v], 0)
     assert filmed.project([0.3, 0.2, 1]) == pytest.approx([original.size[0] - 1 - x, y])
 
 
@@ -149,7 +149,7 @@ def test_the_flags_turn_corrections_off_and_the_faults_are_still_said(trio):
     faulty = with_clock(with_camera(trio, 2, (2, 0, 0)), 1, 3)
     detections, rig, found = check(faulty, rig="fixed")
     assert rig.to_dict() == faulty.rig.to_dict() and kinds(found["uncertain"]) == [("cam3", "pose")]
-    assert any("without --rig fixed" in note for note in detections.notes)
+    assert any('without `rig="fixed"`' in note for note in detections.notes)
     detections, _, found = check(faulty, sync="none")
     assert "offsets" not in detections.stats and kinds(found["uncertain"]) == [("cam2", "offset")]
     assert check(trio, sync="cam2=0.05")[0].stats["offsets"]["cam2"] == 0.05
