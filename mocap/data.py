@@ -234,16 +234,33 @@ class Floor:
 
 
 @dataclass(frozen=True, eq=False)
+class Anchor:
+    """Where one joint of one person was in one frame."""
+
+    person: str
+    frame: int
+    joint: str
+    position: np.ndarray  # [3]
+
+
+@dataclass(frozen=True, eq=False)
 class World:
     """Where a take stands in space and time.
 
-    Ground axes are OpenSim's: metres with Y up, and the level floor at height 0. They keep the
-    world's origin and heading, so that they match a laboratory's force plates.
+    Ground axes are OpenSim's: metres with Y up. They keep the world's origin and heading, and put
+    the floor at height 0. A file from a laboratory also keeps its own heights, so that it matches
+    its force plates; a raised treadmill is then at `floor_height`.
     """
 
     floor: Floor
     to_ground: np.ndarray  # [3, 4] the rigid transform from world axes to ground axes
     time_offset: float = 0.0  # seconds on the input's own clock at frame 0
+    anchors: tuple[Anchor, ...] = ()  # they show whether the motion has been moved since
+
+    @property
+    def floor_height(self) -> float:
+        """The height in ground axes of the surface that the people stand on."""
+        return float(self.in_ground(self.floor.origin)[1])
 
     def in_ground(self, points: np.ndarray) -> np.ndarray:
         """Transform points [..., 3] from world axes to ground axes."""
@@ -263,6 +280,8 @@ class Motion(Result):
         up: [3]. The unit vector that points up.
         people: A `Track` for each person ("0", "1", ...).
         rig: The calibration; None for imported motion.
+        world: The floor and the clock, from `refined.h5` on. They are estimated again if the
+            people are moved.
         joint_names: The names along the J axis.
         fps: Frames per second.
         settings: The settings of each stage so far, as plain JSON values.

@@ -213,7 +213,12 @@ class StageGraph:
             return mask(previous, settings)
         from mocap.stages.completion.stage import complete, refine
 
-        return (complete if stage == "completed" else refine)(previous, settings, progress=progress)
+        if stage == "completed":
+            return complete(previous, settings, progress=progress)
+        from mocap.world.estimate import world_of
+
+        refined = refine(previous, settings, progress=progress)
+        return replace(refined, world=world_of(refined))
 
     def _match(self, detections: Detections, progress: Progress | None) -> StageValue:
         take = self.settings.take

@@ -3,7 +3,8 @@
 1. A foot point that stands still is a footprint. Two footprints of the same point on the same
    level are equally high, whatever that point's height above the sole. The tilt maximises a
    Gaussian kernel of these height differences, so stairs and platforms do not tilt the floor.
-2. The floor's height is that of the lowest level on which somebody's soles rest.
+2. The floor's height is that of the lowest level on which a subject's soles rest. Bystanders,
+   who are seen or move much less than the main subject, do not count.
 """
 
 from __future__ import annotations
@@ -12,12 +13,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.arrays import subsample
-from mocap.data import Floor, Motion, Track, collect
+from calib.arrays import median, subsample
+from mocap.data import Floor, Motion, Source, Track, collect
 from mocap.geometry.vectors import Z_UP, align_up, length, ramp, unit
 from mocap.rows import blocks
-from mocap.skeleton import ADULT_HEIGHT, ADULT_LENGTHS, ADULT_LEVELS, FOOT_PARTS, SIDES
-from mocap.world.scale import body_up, stature
+from mocap.skeleton import ADULT_HEIGHT, ADULT_LENGTHS, ADULT_LEVELS, BODY_JOINTS, FOOT_PARTS, SIDES
+from mocap.world.scale import Bodies, body_up, stature
 
 # Metres above the floor of an adult who stands, for poses whose feet are unknown.
 _STANDING_LEVELS = {
@@ -27,10 +28,12 @@ _STANDING_LEVELS = {
     "ear": ADULT_LEVELS["ear"],
 }
 
-# The other constants are chosen, not fitted to data. Lengths are in metres.
+# The other constants are not fitted to data. Lengths are in metres.
 _SAMPLE_PEOPLE = 8
 _SAMPLE_BLOCKS, _SAMPLE_BLOCK_ROWS = 8, 512  # of each person's track
 _STILL_SECONDS, _STILL_DISTANCE = 0.13, 0.025  # a foot point that moves less stands still
+_IDLE_SPEED = 0.1  # m/s: somebody who stands still counts as moving this fast
+_SUBJECT_SHARE = 1 / 3  # a person with less of the main subject's activity is a bystander
 _FOOTPRINT_CELL = 0.15  # one footprint to a cell, so that standing long has no more weight
 _MAX_FOOTPRINTS = 30  # of one point of one person
 _RAISED_FOOT = 0.15  # a point this far above the pose's lowest may be held in the air
@@ -55,24 +58,52 @@ class _Sample:
 
     poses: np.ndarray  # [N, J, 3], each with a known joint
     still: np.ndarray  # bool [N, J]
+    activity: float = 1.0  # the frames, times the cameras that see them, times the limbs' speed
 
 
-def find_floor(motion: Motion) -> Floor:
-    """Estimate one level floor for all the people. Memory and time do not grow with the take."""
-    names, upright = motion.joint_names, align_up(motion.up, Z_UP)
+def find_floor(motion: Motion, *, level_axes: bool = False) -> Floor:
+    """Estimate one flat floor for all the people. Memory and time do not grow with the take.
+
+    With `level_axes`, the floor is taken to be perpendicular to `motion.up`. To get a take's
+    floor, call `world_of`.
+    """
+    # A file's other points may be anything, such as virtual markers below the floor.
+    names = tuple(name for name in motion.joint_names if name in BODY_JOINTS) or motion.joint_names
+    columns = [motion.joint_names.index(name) for name in names]
     samples = [
-        sample
+        _sample_track(motion.people[person], columns, motion.fps)
         for person in longest_tracks(motion, _SAMPLE_PEOPLE)
-        if len((sample := _sample_track(motion.people[person], motion.fps)).poses)
     ]
+    samples = [sample for sample in samples if len(sample.poses)]
+    upright = align_up(motion.up, Z_UP)
     if not samples:
         cameras = [camera.centre for camera in motion.rig.cameras] if motion.rig else [np.zeros(3)]
         origin = (upright @ np.mean(cameras, axis=0) * [1, 1, 0]) @ upright
         return Floor(upright, origin, _EMPTY_RADIUS, measured=False)
-    axes = align_up(_fit_normal(samples, names, upright), Z_UP) @ upright
-    people = [sample.poses @ axes.T for sample in samples]
-    level, measured = _fit_level(people, names)
-    centres = np.nanmean(np.concatenate(people)[..., :2], axis=1)
+    return _fit_floor(samples, names, upright, level_axes)
+
+
+def floor_of_poses(bodies: Bodies, up: np.ndarray) -> Floor:
+    """Estimate the floor from poses in metres that are not in sequence, and a rough `up`.
+
+    Each pose is taken to stand on its lowest foot point.
+    """
+    names, poses = tuple(bodies), np.stack(list(bodies.values()), axis=1)
+    poses = poses[np.isfinite(poses[..., 0]).any(axis=1)]
+    above_sole = {j: ADULT_LEVELS[part] for part in FOOT_PARTS for j in _columns(names, part)}
+    soles = poses @ up - [above_sole.get(j, np.nan) for j in range(len(names))]
+    still = soles <= np.fmin.reduce(soles, axis=1, keepdims=True) + _HEIGHT_SIGMA
+    return _fit_floor([_Sample(poses, still)], names, align_up(up, Z_UP), level_axes=False)
+
+
+def _fit_floor(
+    samples: list[_Sample], names: tuple[str, ...], upright: np.ndarray, level_axes: bool
+) -> Floor:
+    most = max(sample.activity for sample in samples)
+    subjects = [sample for sample in samples if sample.activity >= _SUBJECT_SHARE * most]
+    axes = upright if level_axes else align_up(_fit_normal(samples, names, upright), Z_UP) @ upright
+    level, measured = _fit_level([sample.poses @ axes.T for sample in subjects], names)
+    centres = np.concatenate([np.nanmean(sample.poses, axis=1) for sample in samples]) @ axes[:2].T
     low, high = np.quantile(centres, _EXTENT_QUANTILES, axis=0)
     origin = np.array([*(low + high) / 2, level])
     return Floor(axes, origin @ axes, float(length(high - low)) / 2 + _MARGIN, measured)
@@ -89,6 +120,14 @@ def place_on_floor(motion: Motion, floor: Floor) -> Motion:
             moved["covariance"] = floor.axes @ track.covariance[part] @ floor.axes.T
         return {name: block.astype(np.float32) for name, block in moved.items()}
 
+    world = motion.world and replace(
+        motion.world,
+        floor=replace(floor, axes=np.eye(3), origin=np.zeros(3)),
+        to_ground=np.column_stack(
+            [motion.world.to_ground[:, :3] @ floor.axes.T, motion.world.in_ground(floor.origin)]
+        ),
+        anchors=(),
+    )
     people = {
         person: replace(
             track,
@@ -99,7 +138,7 @@ def place_on_floor(motion: Motion, floor: Floor) -> Motion:
         )
         for person, track in motion.people.items()
     }
-    return replace(motion, people=people, up=np.array(Z_UP), rig=None)
+    return replace(motion, people=people, up=np.array(Z_UP), rig=None, world=world)
 
 
 def longest_tracks(motion: Motion, count: int) -> list[str]:
@@ -108,18 +147,30 @@ def longest_tracks(motion: Motion, count: int) -> list[str]:
     return [name for name in motion.people if name in longest]
 
 
-def _sample_track(track: Track, fps: float) -> _Sample:
+def _sample_track(track: Track, columns: list[int], fps: float) -> _Sample:
     lag, count = max(round(_STILL_SECONDS * fps), 1), len(track.frames)
-    poses, still = [track.positions[0:0]], [np.zeros((0, track.positions.shape[1]), bool)]
+    empty = np.empty((0, len(columns), 3))
+    poses, steps, views = [empty], [empty], [empty[..., 0]]
     for row in range(0, count, max(count // _SAMPLE_BLOCKS, _SAMPLE_BLOCK_ROWS)):
-        block = track.positions[row : row + _SAMPLE_BLOCK_ROWS]
+        part = slice(row, row + _SAMPLE_BLOCK_ROWS)
+        block = track.positions[part][:, columns].astype(np.float64)
+        is_measured = track.source[part][:, columns] == Source.MEASURED
+        if is_measured.any():  # generated feet are a guess, and no evidence of the floor
+            block[~is_measured] = np.nan
         rows = np.arange(0, len(block), max(lag // 2, 1))
         before = np.maximum(rows - lag // 2, 0)
         after = np.minimum(before + lag, len(block) - 1)
         poses.append(block[rows])
-        still.append(length(block[after] - block[before]) < _STILL_DISTANCE)
+        steps.append(block[after] - block[before])
+        views.append(is_measured if track.views is None else track.views[part][:, columns])
     known = np.isfinite(np.concatenate(poses)[..., 0]).any(axis=1)
-    return _Sample(np.concatenate(poses)[known].astype(np.float64), np.concatenate(still)[known])
+    step = np.concatenate(steps)[known]
+    # The limbs' speed relative to the body is the same on a treadmill as on the ground.
+    relative = length(step - median(step, axis=1)[:, None])
+    speed = _IDLE_SPEED + np.nansum(relative) / max(np.isfinite(relative).sum(), 1) * fps / lag
+    seen = np.concatenate(views)
+    activity = count * seen.sum() / max(seen.size, 1) * speed
+    return _Sample(np.concatenate(poses)[known], length(step) < _STILL_DISTANCE, float(activity))
 
 
 def _columns(names: tuple[str, ...], part: str) -> list[int]:

@@ -19,7 +19,7 @@ Bodies = Mapping[str, np.ndarray]
 # Segment lengths as fractions of standing height.
 _SEGMENTS = {ends: ADULT_LENGTHS[name] / ADULT_HEIGHT for name, ends in LONG_SEGMENTS.items()}
 
-# The other constants are chosen, not fitted to data.
+# The other constants are not fitted to data.
 _TYPICAL_HEIGHT = 1.65  # metres
 PLAUSIBLE_HEIGHTS = (0.35, 2.6)  # metres, by the limbs: from a newborn to beyond any adult
 _MIN_GUESSED_HEIGHT = 0.8  # metres: a unit that makes people smaller is never guessed

@@ -14,16 +14,20 @@ import numpy as np
 
 from calib.arrays import median, subsample
 from calib.camera import Rig
+from calib.units import describe_up
 from mocap.geometry.vectors import length, unit
 from mocap.skeleton import both_sides
 from mocap.world.scale import Bodies, midpoint
 
 TOLERANCE_DEGREES = 10.0  # an up direction that is farther off counts as wrong
-MAX_DOUBT = 0.15  # chosen: a higher probability of that deserves a warning
+MAX_DOUBT = 0.15  # a higher probability of a wrong up direction deserves a warning
 
-# All the rest are chosen from how people film, and are not fitted to data.
+# The other constants describe how people film and move, and are not fitted to data.
 _GRID_POINTS = 6000  # 2.6 degrees apart, which is finer than any cue
 _MAX_POSES = 48
+# The prior probability that a format's convention holds. It is higher for the rig of an animated
+# character, who may also swim or fly.
+_RELIABILITY, _RIG_RELIABILITY = 0.9, 0.97
 _AXES = np.concatenate([np.eye(3), -np.eye(3)]) + 0.0
 _AXIS_PRIOR = np.array([0.02, 0.08, 0.3, 0.02, 0.08, 0.05])  # the rest is for tilted worlds
 _MIN_IDENTITY_TRACE, _ORIGIN_TOLERANCE = 2.98, 0.1  # 8 degrees and metres from a camera's frame
@@ -40,18 +44,20 @@ _MIN_STRAIGHTNESS = 0.96  # of a standing body: ankle to shoulder, over the path
 _STANDING_SIGMA = np.radians(4)
 # For any other pose, the first of these axes that is known, with its usual angle to the vertical.
 _BODY_AXES = (("hip", "shoulder", 12), ("ankle", "hip", 8), ("shoulder", "ear", 20))
+_CLOUD_SIGMA = np.radians(12)  # between up and the principal axis of unnamed markers
+_MIN_ELONGATION = 1.15  # Markers have no clear axis if their length over their width is less.
 _LEVEL_SIDES_SHARE, _SIDES_SIGMA = 0.75, np.radians(7)
 _UPRIGHT_COSINE = np.cos(np.radians(45))
 
 _FULL_TRAVEL = 0.3  # metres of standard deviation; feet that stay in one spot show no plane
 _CONTACT_NOISE = 0.02  # metres by which the lowest joint's height varies on a level floor
-_CONTACTS, _MAX_CONTACT_PENALTY = 4.0, 5.0  # independent ones in a take; the cap allows for stairs
+_CONTACTS, _MAX_CONTACT_PENALTY = 4.0, 5.0  # a take's independent contacts; stairs need the cap
 # The lowest joint's height in a world that was levelled: (share, mean, standard deviation) in
 # metres. It is on the floor, or raised (on a bed, or with hidden legs), or the origin is elsewhere.
 _LEVELS = ((0.7, 0.06, 0.08), (0.15, 0.6, 0.35))
 _ANY_LEVEL_SIGMA = 2.0
 _LYING_HEIGHTS = (-0.05, 0.25)  # metres: the lowest joint and the trunk lie between these
-_LYING_BONUS = 4.5  # makes up for most of what the posture scores along another axis
+_LYING_BONUS = 4.5  # log odds, which offset most of what the posture scores along another axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +80,7 @@ def estimate_up(
     convention: Sequence[float] | np.ndarray | None = None,
     rig: Rig | None = None,
     *,
-    reliability: float = 0.9,
+    reliability: float = _RELIABILITY,
 ) -> UpEstimate:
     """Weigh all the evidence on which way is up.
 
@@ -109,6 +115,26 @@ def estimate_up(
     up = _choose(candidates, probabilities, levelled)
     upright = not len(axes) or bool(np.median(axes @ up) > _UPRIGHT_COSINE)
     return UpEstimate(up, upright, candidates, probabilities)
+
+
+def up_of_file(
+    bodies: Bodies, convention: np.ndarray, is_rig: bool
+) -> tuple[np.ndarray, str | None]:
+    """Return the up axis of a motion file in metres, and a note unless it is plainly as stated."""
+    reliability = _RIG_RELIABILITY if is_rig else _RELIABILITY
+    estimate = estimate_up(bodies, convention, reliability=reliability)
+    name = describe_up(estimate.up)
+    if not np.allclose(estimate.up, convention):
+        return (
+            estimate.up,
+            f"by the person's posture and the floor, up is {name}; `up=` overrides this.",
+        )
+    if estimate.upright:
+        return estimate.up, None
+    return estimate.up, (
+        f"up is taken as {name}, as the file or its format has it, though the person is seldom "
+        "upright by it; `up=` overrides this."
+    )
 
 
 def _choose(candidates: np.ndarray, probabilities: np.ndarray, levelled: int) -> np.ndarray:
@@ -169,7 +195,20 @@ def _body_axes(bodies: Bodies) -> tuple[np.ndarray, np.ndarray]:
         axes[unknown] = unit(midpoint(bodies, top) - midpoint(bodies, bottom))[unknown]
         sigmas[unknown] = np.radians(degrees)
     known = np.isfinite(axes[:, 0])
-    return axes[known], sigmas[known]
+    return (axes[known], sigmas[known]) if known.any() else _cloud_axes(bodies)
+
+
+def _cloud_axes(bodies: Bodies) -> tuple[np.ndarray, np.ndarray]:
+    """For unnamed markers: the principal axis of each elongated pose, away from the origin."""
+    points = np.stack(list(bodies.values()), axis=1)
+    centres = np.nanmean(points, axis=1)
+    centred = np.nan_to_num(points - centres[:, None])
+    variances, directions = np.linalg.eigh(centred.swapaxes(1, 2) @ centred)
+    is_long = variances[:, 2] > _MIN_ELONGATION**2 * variances[:, 1]
+    axes, centres = directions[is_long, :, 2], centres[is_long]
+    nearest = np.eye(3)[np.abs(axes).argmax(axis=1)]  # the world axis that each runs along
+    signs = np.sign((axes * nearest * centres).sum(axis=1, keepdims=True))
+    return axes * signs, np.full(len(axes), _CLOUD_SIGMA)
 
 
 def _score_posture(candidates: np.ndarray, axes: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
@@ -221,8 +260,12 @@ def _score_level(floor: np.ndarray) -> np.ndarray:
 
 
 def _score_lying(candidates: np.ndarray, bodies: Bodies, lowest: np.ndarray) -> np.ndarray:
-    """A trunk that rests on the plane at height 0 explains why the body is not upright."""
+    """A trunk that rests on the plane at height 0 explains why the body is not upright.
+
+    Where the trunk is unknown, the highest point stands for it.
+    """
     trunk = np.maximum(*(candidates @ midpoint(bodies, part).T for part in ("hip", "shoulder")))
+    trunk = np.where(np.isnan(trunk), -_lowest_heights(-candidates, bodies), trunk)
     return _LYING_BONUS * ((lowest > _LYING_HEIGHTS[0]) & (trunk < _LYING_HEIGHTS[1])).mean(1)
 
 

@@ -21,7 +21,7 @@ from mocap.viz.framing import choose_azimuth, image_size, sample_poses
 from mocap.viz.overlay import drawing
 from mocap.viz.overlay.tiles import CameraTile, FollowTile, FootageReader, follow_tangents
 from mocap.viz.playback import Playback, format_time, opened_motion
-from mocap.world.floor import find_floor
+from mocap.world.estimate import world_of
 
 VIDEO_NAME = "overlay.mp4"
 
@@ -129,7 +129,7 @@ def _make_tiles(
 ) -> list[tuple[str | None, CameraTile | FollowTile]]:
     """Each tile with its camera's name; None for a virtual view."""
     columns, rows, size = layout
-    floor, max_size = find_floor(motion), (size[0] - _GUTTER, size[1] - _GUTTER)
+    floor, max_size = world_of(motion).floor, (size[0] - _GUTTER, size[1] - _GUTTER)
     views = {view.name: view for view in detections.views} if detections else {}
     tiles: list[tuple[str | None, CameraTile | FollowTile]] = []
     for camera in motion.rig.cameras if motion.rig else ():

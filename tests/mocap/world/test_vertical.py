@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 from calib.camera import Rig
 from mocap.research.simulation.camera_ring import ring_rig
 from mocap.skeleton import BODY_JOINTS
-from mocap.world.vertical import MAX_DOUBT, estimate_up
+from mocap.world.vertical import MAX_DOUBT, estimate_up, up_of_file
 
 Y_UP = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])  # from Z up
 
@@ -64,3 +64,10 @@ def test_a_convention_yields_to_a_walk_but_not_to_somebody_who_lies_along_anothe
     estimate = estimate_up(as_bodies(lying), (0, 1, 0))
     assert estimate.up.tolist() == [0, 1, 0] and not estimate.upright
     assert estimate_up({}, (0, 1, 0)).up.tolist() == [0, 1, 0]
+
+
+def test_a_file_of_legs_that_kneel_has_its_up_found_from_the_floor(pose_body):
+    kneeling = pose_body(5, hip=15, knee=105) - [1.5, 0, 0.45]
+    legs = as_bodies(kneeling, ("shoulder", "elbow", "wrist", "ear", "nose", "heel", "toe"))
+    up, note = up_of_file(legs, np.array([0.0, 1, 0]), is_rig=False)
+    assert up.tolist() == [0, 0, 1] and "`up=`" in note
