@@ -8,6 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from mocap.body.opensim.export import inverse_kinematics
+    from mocap.body.opensim.settings import KinematicsSettings
     from mocap.data import Detections, Matches, Motion, Source, Track, View
     from mocap.errors import MocapError
     from mocap.io.importing import import_path
@@ -21,8 +23,6 @@ if TYPE_CHECKING:
     from mocap.stages.detection.settings import DetectSettings
     from mocap.stages.inbetween.settings import InbetweenSettings
     from mocap.stages.inbetween.stage import inbetween, regenerate
-    from mocap.stages.kinematics.settings import KinematicsSettings
-    from mocap.stages.kinematics.stage import inverse_kinematics
     from mocap.stages.matching.settings import MatchSettings
     from mocap.stages.triangulation.settings import TriangulateSettings
     from mocap.stages.triangulation.stage import triangulate
@@ -68,7 +68,7 @@ _MODULE_OF = {
     "DetectSettings": "mocap.stages.detection.settings",
     "Detections": "mocap.data",
     "InbetweenSettings": "mocap.stages.inbetween.settings",
-    "KinematicsSettings": "mocap.stages.kinematics.settings",
+    "KinematicsSettings": "mocap.body.opensim.settings",
     "MaskSettings": "mocap.stages.completion.settings",
     "MatchSettings": "mocap.stages.matching.settings",
     "Matches": "mocap.data",
@@ -85,7 +85,7 @@ _MODULE_OF = {
     "gait": "mocap.pipeline.gait",
     "import_path": "mocap.io.importing",
     "inbetween": "mocap.stages.inbetween.stage",
-    "inverse_kinematics": "mocap.stages.kinematics.stage",
+    "inverse_kinematics": "mocap.body.opensim.export",
     "load": "mocap.io.stagefile.hdf5",
     "mask": "mocap.stages.completion.masking",
     "match": "mocap.pipeline.api",

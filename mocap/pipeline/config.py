@@ -11,6 +11,7 @@ from typing import Any, get_type_hints
 import configs
 from calib.text import read_text
 from mmdm.settings import convert_setting
+from mocap.body.opensim.settings import KinematicsSettings
 from mocap.errors import MocapError
 from mocap.io.limits import MAX_FILE_BYTES, MAX_RECORD_BYTES
 from mocap.pipeline.settings import (
@@ -23,7 +24,6 @@ from mocap.pipeline.settings import (
     TakeSettings,
     resolve,
 )
-from mocap.stages.kinematics.settings import KinematicsSettings
 
 # The tables of the commands that `mocap run` does not run.
 _COMMAND_TABLES: dict[str, Any] = {"kinematics": KinematicsSettings}

@@ -8,16 +8,16 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from mocap.body.opensim.settings import KinematicsSettings
 from mocap.data import Motion, Progress
 from mocap.errors import MocapError
 from mocap.io.filesystem import atomic_path, file_digest
 from mocap.io.stagefile.hdf5 import opened
 from mocap.rows import spill_to
-from mocap.stages.kinematics.settings import KinematicsSettings
 
 FOLDER = "kinematics"
 _RECORD = ".inputs.json"
-_METHOD_VERSION = 1  # raise it whenever the same motion and settings give another result
+_METHOD_VERSION = 2  # raise it whenever the same motion and settings give another result
 
 
 @dataclass(frozen=True)
@@ -44,19 +44,21 @@ def run_kinematics(
     source: Path, folder: Path, settings: KinematicsSettings, progress: Progress | None = None
 ) -> Record:
     """Solve the motion in the stage file `source`, and write its files into `folder`."""
-    from mocap.stages.kinematics.stage import file_stem, solve_people
+    from mocap.body.opensim.export import file_stem, write_people
+    from mocap.body.stage import as_body
 
     notes: list[str] = []
     with opened(source) as motion, spill_to(folder.parent):
         if not isinstance(motion, Motion):
             raise MocapError(f"{source} holds no 3D motion. Choose triangulated or a later stage.")
-        summaries = solve_people(motion, folder, settings, notes, progress)
+        summaries = write_people(as_body(motion), folder, settings, notes, progress)
         stems = set(map(file_stem, summaries if settings.person is None else motion.people))
     if old := sorted(path.name for path in folder.glob("person_*") if path.stem not in stems):
         notes.append(f"Left in {folder} from an earlier run: {', '.join(old)}.")
     people = {
-        person: f"{', '.join(path.name for path in each.paths)}: {each.mass:.1f} kg"
-        f"{'' if settings.mass else ' (estimated)'}, marker error {each.marker_error * 1000:.0f} mm"
+        person: f"{', '.join(path.name for path in each.paths)}: "
+        f"{f'{each.mass:.1f} kg' if each.mass else 'no mass given'}, "
+        f"marker error {each.marker_error * 1000:.0f} mm"
         for person, each in summaries.items()
     }
     outputs = {path.name: file_digest(path) for each in summaries.values() for path in each.paths}

@@ -77,6 +77,38 @@ def _walker(count=60, fps=30.0, first=0, people=1, up=(0, 0, 1)):
     return Motion(joint_names=BODY_JOINTS, fps=fps, stage="refined", up=up, people=tracks)
 
 
+def _perform(count=40, fps=30.0, size=1.0, names=None, up=(0.0, 1.0, 0.0), **values):
+    """The body model's own points, for coordinates in degrees and metres, such as knee_angle_r=30.
+
+    Unless `pelvis_ty` is given, the lowest point of the feet is 2 cm above height 0.
+    """
+    from mocap.body.landmarks import LANDMARKS
+    from mocap.body.model import PELVIS_POSITION, generic_tree, scaled_tree
+    from mocap.body.tree import Markers
+    from mocap.geometry.vectors import Y_UP, align_up
+
+    names = tuple(names or BODY_JOINTS)
+    tree = generic_tree(fingers=not set(names).isdisjoint(FINGER_JOINTS))
+    tree = scaled_tree(tree, dict.fromkeys(tree.names, np.full(3, size)))
+    poses = np.tile(tree.rest, (count, 1))
+    for name, value in values.items():
+        in_units = value if name in PELVIS_POSITION else np.radians(value)
+        poses[:, tree.coordinates.index(name)] = in_units
+    segments = np.array([tree.names.index(LANDMARKS[name].segment) for name in names])
+    markers = Markers(segments, size * np.array([LANDMARKS[name].offset for name in names]))
+    points = tree.forward(poses, markers).points
+    if "pelvis_ty" not in values:
+        points[..., 1] += 0.02 - points[..., 1].min(axis=1, keepdims=True)
+    positions = (points @ align_up(np.array(up), Y_UP)).astype(np.float32)
+    track = Track(np.arange(count), positions, np.ones(positions.shape[:2], np.uint8))
+    return Motion(joint_names=names, fps=fps, stage="refined", up=np.array(up), people={"0": track})
+
+
+@pytest.fixture(scope="session")
+def perform():
+    return _perform
+
+
 def _with_fingers(motion, curl=0.0, twist=0.0, flexion=0.0):
     """Add hands to people with bent elbows. At no twist, the thumb is on the shoulder's side.
 
@@ -178,6 +210,6 @@ def fetch_or_skip():
 def rajagopal(fetch_or_skip):
     """The path of the OpenSim model. Every test that needs the extra `opensim` depends on it."""
     pytest.importorskip("opensim", reason="the extra is not installed: pip install '.[opensim]'")
-    from mocap.stages.kinematics.model import RAJAGOPAL
+    from mocap.body.opensim.model import RAJAGOPAL
 
     return fetch_or_skip(RAJAGOPAL) / RAJAGOPAL.members[0].name

@@ -1,6 +1,6 @@
 """Fits the Gaussian pose prior of inverse kinematics to the CMU `train` clips.
 
-python -m mocap.research.training.pose_prior CMU prints the table of stages/kinematics/prior.py.
+python -m mocap.research.training.pose_prior CMU prints the table of body/prior.py.
 """
 
 from __future__ import annotations
@@ -14,12 +14,12 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mocap.body.initial_pose import segment_axes
+from mocap.body.prior import CORRELATED
 from mocap.geometry.vectors import angle_between, rotate_inverse, unit
 from mocap.io.motion.bvh import Bvh
 from mocap.research.cmu import read_clips
 from mocap.skeleton import SIDES
-from mocap.stages.kinematics.initial_pose import segment_axes
-from mocap.stages.kinematics.prior import CORRELATED
 
 _STRIDE = 5  # frames; chosen
 _X, _Y, _Z = np.eye(3)

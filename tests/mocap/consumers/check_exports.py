@@ -11,12 +11,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks.peers import POSE2SIM, peer_python
+from mocap.body.opensim.export import inverse_kinematics
 from mocap.io.importing import import_path
 from mocap.io.joint_names import marker_names
 from mocap.io.motion.exporting import export
 from mocap.io.stagefile.hdf5 import load
 from mocap.kinematics.skeleton_model import BONE_AT_JOINT
-from mocap.stages.kinematics.stage import inverse_kinematics
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[2]

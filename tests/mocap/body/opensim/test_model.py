@@ -3,8 +3,8 @@ import sys
 import numpy as np
 import pytest
 
+from mocap.body.opensim.model import load_model
 from mocap.errors import MocapError
-from mocap.stages.kinematics.model import load_model
 
 
 def test_without_the_extra_the_error_says_what_to_install(monkeypatch):
@@ -39,4 +39,4 @@ def test_a_model_that_cannot_be_used_is_refused_by_name(rajagopal, tmp_path, edi
     path.write_text(edit(rajagopal.read_text(encoding="utf-8")), encoding="utf-8")
     with pytest.raises(MocapError, match=message) as raised:
         load_model(path)
-    assert "bad.osim" in str(raised.value) and "--model" in str(raised.value)
+    assert "bad.osim" in str(raised.value) and "`model=`" in str(raised.value)

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import chdir, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from mocap.body.model import PELVIS_ANGLES, PELVIS_POSITION, generic_tree
+from mocap.body.tree import GROUND, Axis, Curve, Segment, Tree
 from mocap.errors import MocapError
 from mocap.geometry.vectors import unit
 from mocap.io.downloads import Bundle, Member, fetch
 from mocap.io.filesystem import atomic_path
-from mocap.stages.kinematics.tree import GROUND, Axis, Body, Curve, Markers, Tree
 
 _FILE = "Rajagopal2015.osim"
 RAJAGOPAL = Bundle(
@@ -34,29 +36,13 @@ RAJAGOPAL = Bundle(
         ),
     ),
 )
-PELVIS_ANGLES = ("pelvis_tilt", "pelvis_list", "pelvis_rotation")  # about Z, then X, then Y
-PELVIS_POSITION = ("pelvis_tx", "pelvis_ty", "pelvis_tz")
-# The published ranges are for walking and running. These, in degrees, are chosen to hold any
-# movement, and a knee or an elbow that is hyperextended.
-_RANGES = {
-    "hip_flexion": (-50, 150),
-    "hip_adduction": (-80, 45),
-    "hip_rotation": (-70, 60),
-    "knee_angle": (-10, 160),
-    "ankle_angle": (-70, 55),
-    "subtalar_angle": (-35, 35),
-    "arm_flex": (-180, 225),
-    "arm_add": (-225, 90),
-    "arm_rot": (-180, 180),
-    "elbow_flex": (-10, 160),
-}
 _SIDED_BODIES = ("femur", "tibia", "talus", "calcn", "toes", "humerus", "ulna", "hand")
 _REQUIRED_BODIES = ("pelvis", *(f"{body}_{side}" for body in _SIDED_BODIES for side in "rl"))
 # The axes about which OpenSim's simple joints rotate, in order.
 _ROTATION_AXES = {"PinJoint": "z", "UniversalJoint": "xy", "BallJoint": "xyz", "GimbalJoint": "xyz"}
 _KNOTS = np.radians(np.arange(-180.0, 181.0))  # at which a nonlinear function is tabulated
-_TREE_TOLERANCE = 1e-3  # metres or radians; chosen: far above the tables' error
-_REMEDY = "Give --model a full-body model like Rajagopal's, or leave it out."
+_TREE_TOLERANCE = 1e-3  # metres or radians, far above the error of those tables
+_REMEDY = "Give `model=` a full-body model like Rajagopal's, or leave it out."
 
 
 def _opensim() -> Any:
@@ -71,6 +57,13 @@ def _opensim() -> Any:
     opensim.Logger.removeFileSink()
     opensim.Logger.setLevelString("Off")
     return opensim
+
+
+@contextmanager
+def _scratch_file() -> Iterator[tuple[Path, str]]:
+    """A temporary file's path, and a name for it in ASCII, the only kind that OpenSim can open."""
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        yield Path(scratch, "model.osim"), "model.osim"
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +104,14 @@ class Model:
     def mass(self) -> float:
         return float(self._native.getTotalMass(self._state))
 
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the model was scaled to somebody, which OpenSim records on the bones' meshes."""
+        femur = self._native.getBodySet().get("femur_r")
+        meshes = range(femur.getPropertyByName("attached_geometry").size())
+        factors = [femur.get_attached_geometry(i).get_scale_factors().to_numpy() for i in meshes]
+        return not np.allclose(factors, 1)
+
     def scaled(self, factors: Mapping[str, np.ndarray], mass: float) -> Model:
         """A copy with each body scaled by its factors [3], and `mass` shared out as before."""
         opensim = _opensim()
@@ -125,39 +126,40 @@ class Model:
         return Model(native)
 
     def save(
-        self, path: Path, markers: Markers, labels: Sequence[str], extent: Mapping[str, np.ndarray]
+        self,
+        path: Path,
+        markers: Mapping[str, tuple[str, np.ndarray]],
+        extent: Mapping[str, np.ndarray],
     ) -> None:
         """Write the model with these markers, and with ranges that hold each `extent` [2]."""
         opensim = _opensim()
         native = self._native.clone()
         native.setName(path.stem)
-        for label, body, offset in zip(labels, markers.bodies, markers.offsets, strict=True):
+        for label, (body, offset) in markers.items():
             if native.getMarkerSet().contains(label):
                 native.updMarkerSet().remove(native.getMarkerSet().getIndex(label))
-            frame = native.getBodySet().get(self.tree.bodies[body].name)
+            frame = native.getBodySet().get(body)
             native.addMarker(opensim.Marker(label, frame, opensim.Vec3(*offset)))
         for name, (low, high) in extent.items():
             coordinate = native.updCoordinateSet().get(name)
             coordinate.setRangeMin(min(low, coordinate.getRangeMin()))
             coordinate.setRangeMax(max(high, coordinate.getRangeMax()))
         native.finalizeConnections()
-        with tempfile.TemporaryDirectory() as scratch:
-            written = Path(scratch, "model.osim")  # OpenSim cannot write to every path
-            native.printToXML(str(written))
-            with atomic_path(path) as partial:
-                shutil.copyfile(written, partial)
+        with atomic_path(path.absolute()) as partial, _scratch_file() as (scratch, name):
+            native.printToXML(name)
+            shutil.copyfile(scratch, partial)
 
     def body_transforms(self, pose: np.ndarray) -> np.ndarray:
         """[B, 4, 4] the bodies in the ground for a pose [Q], as OpenSim itself computes them."""
         for column in self.columns:
             coordinate = self._native.getCoordinateSet().get(column.name)
             if not coordinate.getLocked(self._state):
-                coordinate.setValue(self._state, column.value(pose[None])[0][0], False)
+                coordinate.setValue(self._state, column.value(pose[None])[0], False)
         self._native.realizePosition(self._state)
-        bodies = (self._native.getBodySet().get(body.name) for body in self.tree.bodies)
+        bodies = (self._native.getBodySet().get(body.name) for body in self.tree.segments)
         return np.array([_matrix(body.getTransformInGround(self._state)) for body in bodies])
 
-    def _read_bodies(self) -> tuple[Body, ...]:
+    def _read_bodies(self) -> tuple[Segment, ...]:
         joints = [(_base(j.getParentFrame()), j) for j in self._native.getJointSet()]
         names, bodies = [self._native.getGround().getName()], []
         for index, parent in enumerate(names, GROUND):  # breadth first: `names` grows
@@ -165,7 +167,8 @@ class Model:
                 names.append(_base(joint.getChildFrame()))
                 before = _matrix(joint.getParentFrame().findTransformInBaseFrame())
                 after = np.linalg.inv(_matrix(joint.getChildFrame().findTransformInBaseFrame()))
-                bodies.append(Body(names[-1], index, before, tuple(self._read_axes(joint)), after))
+                axes = tuple(self._read_axes(joint))
+                bodies.append(Segment(names[-1], index, index, before, axes, after))
             joints = [(base, joint) for base, joint in joints if base != parent]
         return tuple(bodies)
 
@@ -185,24 +188,42 @@ class Model:
 
 
 def load_model(path: Path | None = None) -> Model:
-    """Load a user's model as it is, or else Rajagopal's, which is fetched, with wider ranges."""
-    opensim = _opensim()
+    """Load a user's model, or else Rajagopal's, which is fetched and given the body's ranges."""
     if path is None:
-        native = opensim.Model(str(fetch(RAJAGOPAL) / _FILE))
-        for coordinate in native.updCoordinateSet():
-            if degrees := _RANGES.get(coordinate.getName()[:-2]):
-                coordinate.setRangeMin(np.radians(degrees[0]))
-                coordinate.setRangeMax(np.radians(degrees[1]))
+        native, body = _read(fetch(RAJAGOPAL) / _FILE), generic_tree()
+        for name, low, high in zip(body.coordinates, body.lower, body.upper, strict=True):
+            if native.getCoordinateSet().contains(name):
+                coordinate = native.updCoordinateSet().get(name)
                 coordinate.set_locked(False)
+                if np.isfinite(low):
+                    coordinate.setRangeMin(low)
+                    coordinate.setRangeMax(high)
         return Model(native)
     _check_file(path)
     try:
-        model = Model(opensim.Model(str(path)))
+        model = Model(_read(path))
     except (RuntimeError, TypeError, KeyError) as error:  # TypeError: a name that is not text
         cause = " ".join(str(error).split("Thrown at")[0].split())
         raise MocapError(f"OpenSim cannot load {path}: {cause}. {_REMEDY}") from None
     _check_tree(model, path)
     return model
+
+
+def _read(path: Path) -> Any:
+    """Read a model, and let its pelvis turn before it lists and tilts, as the body's does."""
+    opensim, content = _opensim(), path.read_bytes()
+    with _scratch_file() as (scratch, name):
+        scratch.write_bytes(content)
+        native = opensim.Model(name)
+    for joint in filter(None, map(opensim.CustomJoint.safeDownCast, native.updJointSet())):
+        first, _, last = (joint.updSpatialTransform().updTransformAxis(i) for i in range(3))
+        names = first.getCoordinateNamesInArray()
+        if names.getSize() and names.get(0) == "pelvis_tilt":
+            tilt, rotation = first.clone(), last.clone()
+            joint.updSpatialTransform().set_rotation1(rotation)
+            joint.updSpatialTransform().set_rotation3(tilt)
+    native.finalizeConnections()
+    return native
 
 
 def _check_file(path: Path) -> None:
@@ -219,20 +240,22 @@ def _check_file(path: Path) -> None:
 def _check_tree(model: Model, path: Path) -> None:
     """Refuse a model that lacks a part, or whose tree does not move as OpenSim moves it."""
     tree, root = model.tree, (*PELVIS_ANGLES, *PELVIS_POSITION)
-    present = {*tree.coordinates, *(body.name for body in tree.bodies)}
+    present = {*tree.coordinates, *(body.name for body in tree.segments)}
     if absent := [name for name in (*root, *_REQUIRED_BODIES) if name not in present]:
         raise MocapError(f"The model {path} lacks {', '.join(absent)}. {_REMEDY}")
-    pelvis = tree.bodies[0]
+    pelvis = tree.segments[0]
     found = [(tree.coordinates[a.amount.coordinate], *a.direction.round(6)) for a in pelvis.axes]
-    axes = np.eye(3)[[0, 1, 2, 2, 0, 1]]
-    expected = [(n, *a) for n, a in zip((*PELVIS_POSITION, *PELVIS_ANGLES), axes, strict=True)]
+    ours = generic_tree()
+    expected = [
+        (ours.coordinates[a.amount.coordinate], *a.direction) for a in ours.segments[0].axes
+    ]
     is_offset = not np.allclose([pelvis.before, pelvis.after], np.eye(4))
     if pelvis.name != "pelvis" or found != expected or is_offset:
         raise MocapError(f"The pelvis of {path} is not joined to the ground as usual. {_REMEDY}")
-    pose = np.clip(tree.default + 0.3, tree.lower, tree.upper)
+    pose = np.clip(tree.rest + 0.3, tree.lower, tree.upper)
     frames, native = tree.forward(pose[None]), model.body_transforms(pose)[:, :3]
     ours = np.concatenate([frames.rotations[0], frames.origins[0, :, :, None]], axis=-1)
-    for body, error in zip(tree.bodies, np.abs(ours - native).max(axis=(1, 2)), strict=True):
+    for body, error in zip(tree.segments, np.abs(ours - native).max(axis=(1, 2)), strict=True):
         if not error < _TREE_TOLERANCE:
             raise MocapError(f"{path} has an unsupported joint at {body.name}. {_REMEDY}")
 
@@ -258,7 +281,7 @@ def _compose(function: Any, inner: Curve) -> Curve:
     opensim = _opensim()
     is_linear = function.getConcreteClassName() in ("LinearFunction", "Constant")
     knots = inner.knots if is_linear else _KNOTS
-    arguments, _ = inner(np.repeat(knots[:, None], inner.coordinate + 1, axis=1))
+    arguments = inner(np.repeat(knots[:, None], inner.coordinate + 1, axis=1))
     values = [function.calcValue(opensim.Vector(1, x)) for x in arguments.tolist()]
     return Curve(inner.coordinate, knots, np.array(values))
 

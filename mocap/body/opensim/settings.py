@@ -1,4 +1,4 @@
-"""Settings of scaling and inverse kinematics."""
+"""Settings of the OpenSim export."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ class KinematicsSettings:
     """Settings of `inverse_kinematics`.
 
     Args:
-        mass: The body mass in kilograms. None gives the person the model's body mass index.
+        mass: The body mass in kilograms. None takes the subject's; without one, the model
+            keeps its body mass index, which is no measurement of the person.
         height: The standing height in metres. It scales what the keypoints do not measure, such
             as the segments' depth. None estimates it from the limbs.
         model: The path of an `.osim` file, or None for Rajagopal's model.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mocap.stages.kinematics.model import load_model
+from mocap.body.opensim.model import load_model
 
 
 @pytest.fixture(scope="session")

@@ -1,0 +1,129 @@
+"""Where keypoints and the pelvis's markers lie on the generic body, and how surely."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mocap.body.model import SUFFIX, Vector, finger_bone
+from mocap.skeleton import FINGERS, SIDES
+
+
+@dataclass(frozen=True)
+class Landmark:
+    """A named point of the body. Lengths are in metres."""
+
+    segment: str
+    offset: Vector = (0, 0, 0)
+    # The standard deviation of its constant place, from person to person and tool to tool.
+    spread: Vector = (0, 0, 0)
+    # The standard deviation by which even an exact measurement misses a rigid segment.
+    slack: float = 0.005
+
+
+_LOOSE = (0.05, 0.05, 0.02)  # for a point that detectors define differently
+_MIDDLE = {
+    "nose": Landmark("head", (0.115, 0.02, 0), (0.02, 0, 0)),
+    "head_top": Landmark("head", (0, 0.15, 0), _LOOSE, 0.015),
+    "head": Landmark("head", (0, 0.08, 0), _LOOSE, 0.015),
+    "neck": Landmark("chest", (0, 0.16, 0), _LOOSE, 0.02),
+    "mid_hip": Landmark("pelvis", (-0.0563, -0.0785, 0), _LOOSE, 0.015),
+    "sacrum": Landmark("pelvis", (-0.165, 0, 0), (0.04, 0, 0.005)),
+}
+# The sole is parallel to the line from the heel to the big toe, and the pelvis is level when its
+# anterior and posterior spines are equally high. These points therefore have no vertical spread
+# of their own: they define the zero of the ankle's angle and of the pelvis's tilt.
+_RIGHT = {
+    "hip": Landmark("femur"),
+    "knee": Landmark("tibia"),
+    "ankle": Landmark("talus"),
+    "heel": Landmark("calcn", (-0.011, 0.021, 0), (0.02, 0, 0.01)),
+    "big_toe": Landmark("calcn", (0.206, 0.021, -0.018), (0.02, 0, 0.015), 0.008),
+    "small_toe": Landmark("calcn", (0.161, 0.021, 0.05), (0.03, 0.02, 0.02), 0.008),
+    "metatarsal": Landmark("calcn", (0.17, 0.021, 0), (0.02, 0.005, 0.015)),
+    "asis": Landmark("pelvis", (0.01, 0, 0.128), (0.03, 0, 0.03)),
+    "psis": Landmark("pelvis", (-0.155, 0, 0.045), (0.04, 0, 0.02)),
+    "shoulder": Landmark("humerus", slack=0.008),
+    "elbow": Landmark("ulna", slack=0.008),
+    "wrist": Landmark("hand", slack=0.008),
+    "hand_root": Landmark("hand", spread=(0.01, 0.01, 0.01)),
+    # BlazePose's three points on the hand, which move with the fingers.
+    "index": Landmark("hand", (0.01, -0.09, 0.025), (0, 0.03, 0), 0.02),
+    "pinky": Landmark("hand", (0.01, -0.08, -0.025), (0, 0.03, 0), 0.02),
+    "thumb": Landmark("hand", (0.02, -0.05, 0.03), (0.01, 0.03, 0.01), 0.025),
+    "ear": Landmark("head", (0, 0.035, 0.075), (0, 0, 0.015)),
+    "eye": Landmark("head", (0.09, 0.055, 0.032), (0.02, 0.015, 0.01)),
+}
+_SOLE = ("heel", "big_toe", "small_toe", "metatarsal")
+# Points that shift together, with the standard deviation of that shift.
+_GROUPS = (
+    (("left_asis", "right_asis", "left_psis", "right_psis", "sacrum"), (0, 0.03, 0)),
+    (("left_shoulder", "right_shoulder"), (0, 0.015, 0)),
+    (("nose", "left_ear", "right_ear", "left_eye", "right_eye"), (0.02, 0.02, 0)),
+    *((tuple(f"{side}_{part}" for part in _SOLE), (0, 0.03, 0)) for side in SIDES),
+)
+_LEAST_SPREAD = 0.003
+_FINGER_SLACK = 0.003
+
+
+def _right_fingers() -> Iterator[tuple[str, Landmark]]:
+    for finger in FINGERS:
+        for number in (1, 2, 3):
+            yield f"{finger}{number}", Landmark(f"{finger}{number}", slack=_FINGER_SLACK)
+        tip = tuple(finger_bone(finger, 3))
+        yield f"{finger}4", Landmark(f"{finger}3", tip, slack=_FINGER_SLACK)
+
+
+def _on_side(landmark: Landmark, side: str) -> Landmark:
+    x, y, z = landmark.offset
+    suffix = "" if landmark.segment in ("pelvis", "head") else SUFFIX[side]
+    offset = (x, y, z if side == "right" else -z)
+    return replace(landmark, segment=landmark.segment + suffix, offset=offset)
+
+
+LANDMARKS = _MIDDLE | {
+    f"{side}_{part}": _on_side(landmark, side)
+    for part, landmark in (*_RIGHT.items(), *_right_fingers())
+    for side in SIDES
+}
+
+
+def offset_covariance(landmarks: Mapping[str, Landmark], bias: float) -> np.ndarray:
+    """[3 M, 3 M] of the points' true places. `bias` is the detector's, in metres per axis."""
+    spreads = np.array([landmark.spread for landmark in landmarks.values()], float)
+    covariance = np.diag(spreads.ravel() ** 2 + _LEAST_SPREAD**2 + bias**2)
+    for names, spread in _GROUPS:
+        members = np.array([name in names for name in landmarks])
+        covariance += np.kron(np.outer(members, members), np.diag(np.square(spread)))
+    return covariance
+
+
+class Joints:
+    """Points [T, M, 3] by name. One that is absent reads as NaN."""
+
+    def __init__(self, names: Sequence[str], points: np.ndarray) -> None:
+        self._points = dict(zip(names, points.swapaxes(0, 1), strict=True))
+        self._unknown = np.full((len(points), 3), np.nan)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._points.get(name, self._unknown)
+
+    def __len__(self) -> int:
+        return len(self._unknown)
+
+    def middle(self, part: str) -> np.ndarray:
+        """[T, 3] between a part's left and right point."""
+        return (self[f"left_{part}"] + self[f"right_{part}"]) / 2
+
+    def across(self, part: str) -> np.ndarray:
+        """[T, 3] from a part's left point to its right one."""
+        return self[f"right_{part}"] - self[f"left_{part}"]
+
+    def has(self, *names: str) -> np.ndarray:
+        """bool [T]: the frames in which all of these points are known."""
+        return np.all([np.isfinite(self[name][:, 0]) for name in names], axis=0)
+
+    def as_dict(self) -> dict[str, np.ndarray]:
+        return dict(self._points)

@@ -1,0 +1,1 @@
+"""The fitted body as an OpenSim model and its motion."""

@@ -1,0 +1,173 @@
+"""Fit one articulated, scaled body to each person: `mocap fit`. See docs/body.md."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields
+from itertools import groupby
+
+import numpy as np
+
+from calib.arrays import subsample
+from mocap.body.contact import CONTEXT_SECONDS, Contacts, estimate_contacts
+from mocap.body.initial_pose import guess_poses
+from mocap.body.model import PELVIS_POSITION
+from mocap.body.observability import observed_coordinates
+from mocap.body.observations import Observations, point_names, read_observations
+from mocap.body.person import PersonModel, shared_generic_tree
+from mocap.body.registration import SAMPLE_FRAMES, can_be_fitted, measure_person
+from mocap.body.settings import FitSettings
+from mocap.body.terms import Reprojection
+from mocap.body.views import read_views
+from mocap.data import Body, BodyTrack, Matches, Motion, Progress, Source, Track, World, collect
+from mocap.parallel import parallel_map, usable_cores
+from mocap.rows import blocks, read_rows
+from mocap.skeleton import has_fingers
+from mocap.world.estimate import world_of
+
+REQUIREMENT = "both hips, with both knees, both shoulders or the pelvis's markers"
+_WINDOW_FRAMES = 400  # solved at once, apart from the margins; it bounds the memory
+_MARGIN_SECONDS = 0.3  # solved on either side of a window and dropped, so that no seam shows
+_MAX_THREADS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    person: str
+    model: PersonModel
+    seen: Observations  # with the margins
+    guess: np.ndarray  # [T, Q] with the margins
+    contacts: Contacts
+    views: list[Reprojection]
+    kept: slice  # of these rows
+    rows: np.ndarray  # those kept, in the track
+
+
+def fit(
+    motion: Motion,
+    settings: FitSettings | None = None,
+    *,
+    matches: Matches | None = None,
+    progress: Progress | None = None,
+) -> Body:
+    """Fit an articulated, scaled body to each person's points.
+
+    Args:
+        motion: The 3D motion, from triangulation or any later stage, or imported.
+        settings: The subject; None to scale a body to each person.
+        matches: The 2D keypoints that the motion came from, to fit those as well.
+        progress: Called with the frames done and the frames in all, summed over the people.
+
+    Returns:
+        Each person's sizes, coordinates and foot contacts, and the fitted body's points. A person
+        with too few joints is left out, with a note.
+
+    Example:
+        >>> body = mocap.fit(mocap.load("mocap-out/refined.h5"))
+        >>> knee = body.coordinates("0")["knee_angle_r"]
+    """
+    settings, world = settings or FitSettings(), world_of(motion)
+    models: dict[str, PersonModel] = {}
+    notes: list[str] = []
+
+    def windows() -> Iterator[_Window]:
+        for person, track in motion.people.items():
+            sample = read_observations(motion, track, world, _sample_rows(track))
+            if not can_be_fitted(sample):
+                notes.append(f"Person {person} gets no body, which needs {REQUIREMENT}.")
+                continue
+            models[person] = measure_person(sample)
+            yield from _windows(motion, matches, world, person, models[person])
+
+    done, total = 0, sum(len(track.frames) for track in motion.people.values())
+
+    def parts(solved: Iterator[tuple[_Window, np.ndarray]]) -> Iterator[dict[str, np.ndarray]]:
+        nonlocal done
+        for window, poses in solved:
+            yield _track_rows(motion, world, window, poses)
+            done += len(window.rows)
+            if progress:
+                progress(done, total)
+
+    solved = parallel_map(_solve, windows(), min(usable_cores(), _MAX_THREADS))
+    people = {
+        person: BodyTrack(
+            motion.people[person].frames, **collect(parts(own)), shape=models[person].shape
+        )
+        for person, own in groupby(solved, lambda result: result[0].person)
+    }
+    shared = {field.name: getattr(motion, field.name) for field in fields(Motion)}
+    shared |= {"stage": "body", "people": people, "world": world}
+    shared["settings"] = motion.settings | {"fit": asdict(settings)}
+    shared["notes"] = (*motion.notes, *notes)
+    tree = shared_generic_tree(has_fingers(motion.joint_names))
+    return Body(**shared, coordinate_names=tree.coordinates)
+
+
+def as_body(motion: Motion, progress: Progress | None = None) -> Body:
+    """Return the motion itself if it is a body, or else fit one with the default settings."""
+    return motion if isinstance(motion, Body) else fit(motion, progress=progress)
+
+
+def _sample_rows(track: Track) -> np.ndarray:
+    return subsample(np.arange(len(track.frames)), SAMPLE_FRAMES)
+
+
+def _windows(
+    motion: Motion, matches: Matches | None, world: World, person: str, model: PersonModel
+) -> Iterator[_Window]:
+    track, previous = motion.people[person], None
+    count = len(track.frames)
+    margin = round(_MARGIN_SECONDS * motion.fps) + 2
+    context = max(round(CONTEXT_SECONDS * motion.fps), margin)
+    for part in blocks(count, _WINDOW_FRAMES):
+        around = np.arange(max(part.start - context, 0), min(part.stop + context, count))
+        seen = read_observations(motion, track, world, around).select(model.names)
+        contacts = estimate_contacts(seen.joints, seen.times)
+        guess = guess_poses(model.tree, seen.joints, seen.times, previous)
+        previous = guess[max(part.stop - context - around[0], 0)]
+        start = max(part.start - margin, 0)
+        solved = slice(start - around[0], part.stop + margin - around[0])
+        kept = slice(part.start - start, part.stop - start)
+        rows = np.arange(part.start, part.stop)
+        views = (
+            read_views(matches, person, track, around[solved], world, model.names)
+            if matches
+            else []
+        )
+        yield _Window(
+            person, model, seen[solved], guess[solved], contacts[solved], views, kept, rows
+        )
+
+
+def _solve(window: _Window) -> np.ndarray:
+    return window.model.fit(window.seen, window.guess, window.contacts, window.views)[window.kept]
+
+
+def _track_rows(
+    motion: Motion, world: World, window: _Window, poses: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The window's rows of each array of a `BodyTrack`."""
+    model, track = window.model, motion.people[window.person]
+    seen, contacts = window.seen[window.kept], window.contacts[window.kept]
+    posed = model.tree.forward(poses, model.markers)
+    points = world.from_ground(np.where(np.isnan(seen.points), np.nan, posed.points))
+    names = point_names(motion.joint_names)
+    positions = np.full((len(poses), len(names), 3), np.nan, np.float32)
+    positions[:, [names.index(name) for name in model.names]] = points
+    is_known = np.isfinite(positions[..., 0])
+    units = [1 if name in PELVIS_POSITION else np.degrees(1) for name in model.tree.coordinates]
+    coordinates = np.where(observed_coordinates(model.tree, seen.joints), poses * units, np.nan)
+    rows: dict[str, np.ndarray] = {
+        "positions": positions,
+        "source": np.where(is_known, read_rows(track.source, window.rows), Source.MISSING).astype(
+            np.uint8
+        ),
+        "coordinates": coordinates.astype(np.float32),
+        "pose": model.with_flat_toes(posed, contacts).astype(np.float32),
+        "contacts": contacts.probability.astype(np.float32),
+        "belt": contacts.belt.astype(np.float32),
+    }
+    if track.uncertainty is not None:
+        rows["uncertainty"] = np.where(is_known, read_rows(track.uncertainty, window.rows), np.nan)
+    return rows

@@ -1,1 +1,0 @@
-"""Scaling and inverse kinematics of an OpenSim model."""
