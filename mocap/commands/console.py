@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mocap.commands.options import DEFAULT_OUT
+from mocap.errors import with_flags
 
 if TYPE_CHECKING:
     from rich.console import Console
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-_KEYWORD = re.compile(r'`([a-z][a-z_]*)=("?)([^`]*?)\2`')
 _PIPE_WIDTH = 200  # columns; chosen so that tables do not wrap in a log or a pipe
 
 
@@ -90,17 +90,6 @@ def progress(description: str) -> Iterator[Callable[[int, int], None]]:
 def _sanitise(message: str) -> str:
     """Replace control characters, so that names from users' files cannot send escape codes."""
     return _CONTROL_CHARACTERS.sub("?", with_flags(message))
-
-
-def with_flags(message: str) -> str:
-    """Turn the library's keywords into flags: `rig="fixed"` into --rig fixed, `fps=` into --fps."""
-
-    def flag(found: re.Match[str]) -> str:
-        name, value = found[1].replace("_", "-"), found[3]
-        switches = {"": f"--{name}", "True": f"--{name}", "False": f"--no-{name}"}
-        return switches.get(value, f"--{name} {value}")
-
-    return _KEYWORD.sub(flag, message)
 
 
 def _console(stderr: bool = False) -> Console:

@@ -25,7 +25,7 @@ def report(
     """Write one HTML page that says whether the take can be trusted."""
     from mocap.viz.report.page import report_take
 
-    page, verdict = report_take(out, stage)
+    page, verdict = report_take(out, stage, lambda note: console.notes([note]))
     files = {"report": page}
     if video:
         from mocap.viz.overlay.mosaic import write_video
@@ -40,7 +40,9 @@ def report(
         return
     show_verdict(verdict)
     console.summary("Written", files)
-    console.next_step("view", out)
+    faults = [finding for finding in verdict.findings if finding.level and finding.moments]
+    moment = ["--frame", str(faults[0].frame)] if faults else []
+    console.next_step(["view", *moment, *(["--stage", stage] if stage else [])], out)
 
 
 def show_verdict(verdict: "Verdict") -> None:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from calib.arrays import subsample
 from mocap import rows as storage
 from mocap.data import MatchedPerson
-from mocap.rows import blocks
+from mocap.rows import blocks, read_rows
 
-# Chosen: larger values use more memory, and smaller ones more calls. No result depends on them.
+# Larger blocks use more memory, and smaller ones more calls. No result depends on them.
 _BLOCK_KEYPOINTS = 400_000
 _MIN_BLOCK_ROWS = 16
 
@@ -19,6 +20,19 @@ def multiview_rows(person: MatchedPerson) -> np.ndarray:
     """The rows in which two or more cameras see the person."""
     counts = [(person.detection[part] >= 0).sum(1) >= 2 for part in blocks(len(person.frames))]
     return np.flatnonzero(np.concatenate(counts)) if counts else np.zeros(0, int)
+
+
+def sample_keypoints(people: Sequence[MatchedPerson], count: int) -> np.ndarray:
+    """[N, V, J, 3]: at most `count` poses, spread evenly over all the people's `multiview_rows`."""
+    rows = [multiview_rows(person) for person in people]
+    starts = np.cumsum([0, *map(len, rows)])
+    picks = subsample(np.arange(starts[-1]), count)
+    by_person = np.split(picks, np.searchsorted(picks, starts[1:-1]))
+    poses = [
+        read_rows(person.keypoints, rows[i][by_person[i] - starts[i]])
+        for i, person in enumerate(people)
+    ]
+    return np.concatenate(poses)
 
 
 def small_blocks(length: int, keypoints_per_row: int) -> Iterator[slice]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from mocap.errors import MocapError
 from mocap.io.stagefile.hdf5 import StageValue, opened, stage_name, verify
 from mocap.io.stagefile.workspace import CHAIN, COMMAND_OF_STAGE, current_stages, stage_file
 from mocap.rows import blocks
+from mocap.stages.triangulation.reprojection import REPROJECTION_PIXELS
 
 Summary = dict[str, Any]  # plain JSON values; docs/commands.md lists them under `mocap info`
 
@@ -75,8 +75,7 @@ def _summarise_motion(motion: Motion) -> Summary:
                 masked += int(track.mask[block].sum())
     total = int(counts.sum())
     order = (Source.MEASURED, Source.GENERATED, Source.MISSING)
-    errors = motion.stats.get("reprojection_px", {}).values()
-    known = [error for error in errors if error is not None and math.isfinite(error)]
+    known = list((motion.stat(REPROJECTION_PIXELS) or {}).values())
     return {
         "reprojection_px": float(np.median(known)) if known else None,
         "shares": {s.name.lower(): int(counts[s]) / total for s in order} if total else None,

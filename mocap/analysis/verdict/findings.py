@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from enum import IntEnum
+from typing import Any
 
-MAX_NAMED = 4  # people, cameras or frames that one finding names
+MAX_NAMED = 4  # The text of a finding names at most this many people, cameras or intervals.
 
 
 class Level(IntEnum):
@@ -23,18 +24,47 @@ class Level(IntEnum):
 
 
 @dataclass(frozen=True)
+class Moment:
+    """The frames `first` to `last` of one person, both included."""
+
+    person: str | None  # A rule may give None for everybody. A `Verdict` names each of them.
+    first: int
+    last: int
+
+
+@dataclass(frozen=True)
 class Finding:
     level: Level
     title: str
     facts: str
     advice: str
+    moments: tuple[Moment, ...] = ()  # The worst is first. A rule gives none for the whole take.
+
+    @property
+    def people(self) -> list[str]:
+        return list(dict.fromkeys(m.person for m in self.moments if m.person is not None))
+
+    @property
+    def frame(self) -> int | None:
+        """The frame at which to start looking; None in a take with nobody in it."""
+        return self.moments[0].first if self.moments else None
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "level": self.level.label,
+            "title": self.title,
+            "facts": self.facts,
+            "advice": self.advice,
+            "people": self.people,
+            "frames": [asdict(moment) for moment in self.moments],
+        }
 
 
-Results = dict[str, tuple[Level, str]]  # of one check, with the fact behind it, by whom it concerns
+Results = dict[str, tuple[Level, str]]  # One check's level and fact, by whom it concerns.
 
 
 def grade(value: float, limits: tuple[float, float]) -> Level:
-    """The level of a value against a pair of limits. NaN is GOOD."""
+    """CHECK above the first limit, and POOR above the second. NaN is GOOD."""
     return Level(sum(value > limit for limit in limits))
 
 

@@ -22,6 +22,7 @@ from mocap.stages.matching.labels import Labels, gather_people
 from mocap.stages.matching.mirrors import find_mirror_images
 from mocap.stages.matching.rigcheck import check_rig
 from mocap.stages.matching.settings import MatchSettings
+from mocap.stages.matching.summary import COVERAGE, measure_coverage
 from mocap.stages.matching.tracker import MAX_AGE, run_pass
 from mocap.stages.matching.tracklets import (
     CERTAIN,
@@ -148,7 +149,7 @@ def match(
         )
     if people and len(people) < (settings.people or 0):
         notes.append(f"Asked for {settings.people} people, but found {len(people)}.")
-    return Matches(
+    matches = Matches(
         joint_names=detections.joint_names,
         fps=detections.fps,
         settings={**detections.settings, "match": asdict(settings)},
@@ -159,3 +160,4 @@ def match(
         noise=noise.pixels,
         people=people,
     )
+    return matches.with_stat(COVERAGE, measure_coverage(people.values(), rig.names))

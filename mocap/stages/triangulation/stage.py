@@ -8,10 +8,9 @@ from itertools import groupby
 
 import numpy as np
 
-from calib.arrays import subsample
-from mocap.data import MatchedPerson, Matches, Motion, Progress, Source, Track, collect
+from mocap.data import Matches, Motion, Progress, Source, Track, collect
 from mocap.errors import MocapError
-from mocap.geometry.keypoint_blocks import multiview_rows, small_blocks
+from mocap.geometry.keypoint_blocks import sample_keypoints, small_blocks
 from mocap.geometry.noise_estimation import fit_reweighted
 from mocap.geometry.observations import (
     CONFIDENCE,
@@ -22,21 +21,20 @@ from mocap.geometry.observations import (
 from mocap.geometry.point_fit import covariance_matrices, fit_joints
 from mocap.kinematics.finger_lengths import reject_finger_outliers
 from mocap.parallel import parallel_map
-from mocap.rows import read_rows
 from mocap.skeleton import bones, both_sides
 from mocap.stages.triangulation.gating import Reach
 from mocap.stages.triangulation.plausibility import WINDOW, apply_priors, measure_bones
+from mocap.stages.triangulation.reprojection import REPROJECTION_PIXELS, measure_reprojection
 from mocap.stages.triangulation.settings import TriangulateSettings
 from mocap.stages.triangulation.visibility import CONTEXT, find_guesses, usual_confidence
 
-# Track.error = 1 - exp(-expected 3D error / ERROR_SCALE). Chosen; stored files and the training
-# data of the shipped models use this scale.
-ERROR_SCALE = 0.16  # metres
-# Chosen: a ray that another view contradicts may be the wrong one of the two.
-_CONTRADICTED_RAY_FACTOR = 2.0  # on its noise
-# Chosen to bound the cost of measuring bone lengths and reprojection errors.
-_SAMPLED_POSES = 40  # of each person
-_SAMPLED_PEOPLE = 32  # for the reprojection errors
+# Track.error = 1 - exp(-expected 3D error / ERROR_SCALE). Stored files and the training data of
+# the shipped models use this scale.
+ERROR_SCALE = 0.16  # m
+# A ray that another view contradicts may be the wrong one of the two, so its noise is multiplied.
+_CONTRADICTED_RAY_FACTOR = 2.0
+_SAMPLED_POSES = 40  # This many poses of each person give their bone lengths.
+_REPROJECTED_POSES = 80  # This many of the whole take give the reprojection errors.
 _THREADS = 2
 _HEAD = ("nose", *both_sides("ear"))
 # The fields of a joint that no camera sees.
@@ -63,16 +61,25 @@ class _Triangulator:
     settings: TriangulateSettings
     model: MeasurementModel
 
-    def sample(self, person: MatchedPerson) -> tuple[np.ndarray, np.ndarray]:
-        """Return some of the person's keypoints [N, V, J, 3], and their points [N, J, 3]."""
-        keypoints = read_rows(person.keypoints, subsample(multiview_rows(person), _SAMPLED_POSES))
+    def triangulate_poses(self, keypoints: np.ndarray) -> np.ndarray:
+        """Return the points [N, J, 3] of keypoints [N, V, J, 3], each frame on its own."""
         observations = self.model.observe_poses(keypoints)
         fits, _ = fit_joints(self.model.cameras, observations, self.settings.outlier_sigmas)
-        return keypoints, fits["point"]
+        return fits["point"]
 
-    def split(self, name: str, keypoints: np.ndarray, points: np.ndarray) -> Iterator[_Block]:
-        """Cut a person's rows into blocks, each with what their `sample` tells of them."""
+    def reprojection(self) -> dict[str, float]:
+        """Each camera's error in pixels, in which people count by the time that they are seen."""
+        if not self.matches.people:
+            return {}
+        keypoints = sample_keypoints(list(self.matches.people.values()), _REPROJECTED_POSES)
+        points = self.triangulate_poses(keypoints)
+        return measure_reprojection(self.model.rig, keypoints, points, self.model.min_confidence)
+
+    def split(self, name: str) -> Iterator[_Block]:
+        """Cut a person's rows into blocks, each with what a sample of their poses tells of them."""
         person, names = self.matches.people[name], self.matches.joint_names
+        keypoints = sample_keypoints([person], _SAMPLED_POSES)
+        points = self.triangulate_poses(keypoints)
         skeleton, reach = measure_bones(points, bones(names)), Reach.measure(names, points)
         usual = usual_confidence(self._confidence(keypoints), self.model.noise.confidence)
         for part in small_blocks(len(person.frames), len(self.model.cameras) * len(names)):
@@ -158,21 +165,6 @@ def _solve_blocks(
             progress(done, total)
 
 
-def _reprojection_errors(
-    model: MeasurementModel, samples: list[tuple[np.ndarray, np.ndarray]]
-) -> dict[str, float]:
-    """The median error in pixels, outliers included, of each camera that sees somebody."""
-    if not samples:
-        return {}
-    keypoints, points = map(np.concatenate, zip(*samples, strict=True))
-    projected = np.stack([camera.project(points) for camera in model.rig.cameras], axis=1)
-    errors = np.linalg.norm(projected - keypoints[..., :2], axis=-1)
-    seen = keypoints[..., KEYPOINT_CONFIDENCE] >= model.min_confidence
-    errors = np.where(seen, errors, np.nan).swapaxes(0, 1)
-    known = {name: e[np.isfinite(e)] for name, e in zip(model.rig.names, errors, strict=True)}
-    return {name: round(float(np.median(e)), 3) for name, e in known.items() if e.size}
-
-
 def triangulate(
     matches: Matches,
     settings: TriangulateSettings | None = None,
@@ -198,20 +190,12 @@ def triangulate(
     """
     settings, rig = settings or TriangulateSettings(), matches.rig
     if rig.up is None:
-        raise MocapError("The matches' calibration has no up axis. Match again, with --up.")
+        raise MocapError("The matches' calibration has no up axis. Match again, with `up=`.")
     model = MeasurementModel(rig, KeypointNoise.from_matches(matches), settings.min_confidence)
     solver = _Triangulator(matches, settings, model)
-    samples: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def blocks() -> Iterator[_Block]:
-        for name, person in matches.people.items():
-            keypoints, points = solver.sample(person)
-            if len(samples) < _SAMPLED_PEOPLE:
-                samples.append((keypoints, points))
-            yield from solver.split(name, keypoints, points)
-
+    blocks = (block for name in matches.people for block in solver.split(name))
     total = sum(len(person.frames) for person in matches.people.values())
-    solved = _solve_blocks(solver, blocks(), total, progress)
+    solved = _solve_blocks(solver, blocks, total, progress)
     people = {
         name: Track(matches.people[name].frames, **collect(fields for _, fields in parts))
         for name, parts in groupby(solved, lambda part: part[0])
@@ -220,11 +204,11 @@ def triangulate(
         joint_names=matches.joint_names,
         fps=matches.fps,
         settings={**matches.settings, "triangulate": asdict(settings)},
-        stats={**matches.stats, "reprojection_px": _reprojection_errors(model, samples)},
+        stats=matches.stats,
         notes=matches.notes,
         stage="triangulated",
         up=rig.up,
         people=people,
         rig=rig,
     )
-    return reject_finger_outliers(motion)
+    return reject_finger_outliers(motion.with_stat(REPROJECTION_PIXELS, solver.reprojection()))

@@ -12,12 +12,14 @@ import numpy as np
 from PIL import Image
 
 from calib.arrays import subsample
-from mocap.analysis.verdict.metrics import FrameRange, PersonMetrics, TakeMetrics, midpoint
-from mocap.data import Floor, Source
+from mocap.analysis.verdict.intervals import Interval
+from mocap.analysis.verdict.metrics import PersonMetrics
+from mocap.data import Floor, Motion, Source
 from mocap.viz import palette
 from mocap.viz.playback import PoseRows, StickFigure, format_time
+from mocap.viz.report.timelines import PersonDetail, PersonTimeline
 
-# The layout, chosen for appearance. report.css has the same row height and plan width.
+# The layout. report.css has the same row height and plan width.
 _ROW_PIXELS = 14  # the height of one row of a timeline
 _MAX_TICKS = 8
 _STRIP_POSES, _STRIP_SPACING = 9, 1.15  # the number of poses, and body heights between them
@@ -55,7 +57,7 @@ def source_timeline_png(
     return timeline_png(counts[..., order], (missing, palette.GENERATED, measured))
 
 
-def time_ticks(span: FrameRange, fps: float) -> list[dict[str, Any]]:
+def time_ticks(span: Interval, fps: float) -> list[dict[str, Any]]:
     """Round frame numbers, with their time and their position in percent."""
     step = max(int(round_step(span.length / _MAX_TICKS)), 1)
     decimals = 0 if step >= 4 * fps else 1 if step >= fps / 10 else 2
@@ -75,9 +77,9 @@ def round_step(least: float) -> float:
     return next(factor * power for factor in (1, 2, 5, 10) if factor * power >= least)
 
 
-def floor_plan(metrics: TakeMetrics) -> dict[str, Any]:
+def floor_plan(motion: Motion, people: list[PersonTimeline], floor: Floor) -> dict[str, Any]:
     """The floor from above: the cameras, and the path of each person's hips."""
-    floor, cameras = metrics.floor, metrics.motion.rig.cameras if metrics.motion.rig else ()
+    cameras = motion.rig.cameras if motion.rig else ()
     centres = [floor.from_world(camera.centre)[:2] for camera in cameras]
     extent = floor.radius * _PLAN_EXTENT * np.array([[-1, -1], [1, 1]])
     low, high = np.min([*extent, *centres], axis=0), np.max([*extent, *centres], axis=0)
@@ -87,13 +89,13 @@ def floor_plan(metrics: TakeMetrics) -> dict[str, Any]:
         return (points[..., :2] - (low + high) / 2) * [scale, -scale] + np.array(_PLAN_SIZE) / 2
 
     paths = []
-    for person in metrics.people:
-        if person.detail:
-            sample = person.detail.sample
-            points = pixels(floor.from_world(midpoint(sample.positions, metrics.figure, "hip")))
+    for timeline in people:
+        if timeline.detail:
+            person, stride = timeline.metrics, timeline.detail.stride
+            points = pixels(floor.from_world(person.hips[::stride]))
             known = points[np.isfinite(points).all(axis=1)]
-            longest = min(person.detail.stride, max(_PATH_SECONDS * metrics.motion.fps, 1))
-            path = _svg_path(points, np.diff(sample.frames) > longest)
+            longest = min(stride * person.step, max(_PATH_SECONDS * motion.fps, 1))
+            path = _svg_path(points, np.diff(person.frames[::stride]) > longest)
             paths += [{"person": person, "path": path, "start": start} for start in known[:1]]
     directions = [floor.axes @ camera.rotation[2] for camera in cameras]
     markers = [
@@ -125,20 +127,20 @@ def pose_strip(
     rows = subsample(np.flatnonzero(sample.source.any(axis=1)), _STRIP_POSES)
     if not len(rows):
         return {"poses": []}
-    chosen = sample[rows]
-    points = floor.from_world(chosen.positions)
+    shown = sample[rows]
+    points = floor.from_world(shown.positions)
     points = np.stack([points[..., :2] @ _principal_direction(points), points[..., 2]], axis=-1)
     points[..., 0] -= np.nanmean(points[..., 0], axis=1, keepdims=True)
     bottom = min(float(np.median(np.nanmin(points[..., 1], axis=1))), 0.0)
     height = max(float(np.median(np.nanmax(points[..., 1], axis=1))) - bottom, 1e-3)
     points = (points - [0, bottom]) * [100 / height, -100 / height]
     poses = []
-    for slot, (joints, source) in enumerate(zip(points, chosen.source, strict=True)):
+    for slot, (joints, source) in enumerate(zip(points, shown.source, strict=True)):
         joint_colours, bone_colours = figure.colours(person.index, source)
         poses.append(
             {
                 "x": 100 * _STRIP_SPACING * (slot + 0.5),
-                "frame": int(chosen.frames[slot]),
+                "frame": int(shown.frames[slot]),
                 "bones": _paths_by_colour(joints[figure.bones], bone_colours),
                 "joints": _paths_by_colour(np.stack([joints, joints], axis=1), joint_colours),
             }
@@ -164,15 +166,13 @@ def _paths_by_colour(ends: np.ndarray, colours: np.ndarray) -> dict[str, str]:
     return paths
 
 
-def trajectories(person: PersonMetrics, figure: StickFigure) -> list[dict[str, Any]]:
+def trajectories(detail: PersonDetail, figure: StickFigure) -> list[dict[str, Any]]:
     """The intervals that the page's script draws: all of the track, then its close-ups."""
-    if person.detail is None:
-        return []
-    sample, stride = person.detail.sample, person.detail.stride
+    sample, stride = detail.sample, detail.stride
     whole = "The whole track" + (f", 1 frame in {stride}" if stride > 1 else "")
     close_ups = [
         _encode_interval(f"Frames {poses.frames[0]} to {poses.frames[-1]}", poses, 1, figure)
-        for poses in person.detail.close_ups
+        for poses in detail.close_ups
     ]
     return [_encode_interval(whole, sample, stride, figure), *close_ups]
 

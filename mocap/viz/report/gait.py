@@ -9,7 +9,8 @@ import numpy as np
 
 from mocap.analysis.gait import cycles as analysis
 from mocap.analysis.gait.cycles import Cycle, Gait
-from mocap.analysis.verdict.metrics import PersonMetrics, TakeMetrics
+from mocap.analysis.verdict.metrics import PersonMetrics
+from mocap.data import Motion
 from mocap.skeleton import SIDES
 from mocap.viz.report.charts import round_step
 
@@ -24,10 +25,8 @@ _MIN_PLOT_DEGREES = 10.0
 _NO_SYMMETRY = ("step_width_m", "double_support_percent")
 
 
-def analyse_people(metrics: TakeMetrics) -> Gaits:
+def analyse_people(motion: Motion, people: list[PersonMetrics]) -> Gaits:
     """The gait of each person who has a section in the report."""
-    motion = metrics.motion
-    people = [person for person in metrics.people if person.detail]
     return [(p, analysis.analyse_gait(motion, motion.people[p.name])) for p in people]
 
 

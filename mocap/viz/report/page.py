@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,22 +13,24 @@ import numpy as np
 from markupsafe import Markup, escape
 
 from mocap.analysis.verdict import rig_rules
-from mocap.analysis.verdict import rules as verdict
 from mocap.analysis.verdict.metrics import TakeMetrics, measure_take
-from mocap.data import Source
-from mocap.io.filesystem import atomic_path
+from mocap.analysis.verdict.rules import Verdict, assess
+from mocap.data import Matches, Source
+from mocap.errors import with_flags
+from mocap.io.filesystem import atomic_path, lock_folder
 from mocap.viz import palette
-from mocap.viz.playback import format_time, opened_motion, take_name
-from mocap.viz.report import charts, gait
+from mocap.viz.playback import StickFigure, format_time, opened_motion, take_name, was_cleaned
+from mocap.viz.report import charts, gait, timelines
+from mocap.world.estimate import world_of
 
 PAGE_NAME = "report.html"
 _ASSETS = Path(__file__).parent / "assets"
 _BONE_NAMES = {"elbow": "upper arm", "wrist": "forearm", "knee": "thigh", "ankle": "shank"}
-_VERTICAL = 0.9  # the cosine with up beyond which an axis is labelled as up or down; chosen
+_VERTICAL = 0.9  # An axis is labelled as up or down if its cosine with up is beyond this.
 
 
 def report(out: Path | str = "mocap-out", stage: str | None = None) -> dict[str, Any]:
-    """Write `report.html`, and return the verdict as `mocap report --json` prints it.
+    """Write `report.html`, and return the verdict as the command `mocap report` does in JSON.
 
     Args:
         out: The folder of the stage files.
@@ -48,17 +51,18 @@ def write_report(out_dir: Path | str, stage: str | None = None) -> Path:
     return report_take(out_dir, stage)[0]
 
 
-def report_take(out_dir: Path | str, stage: str | None = None) -> tuple[Path, verdict.Verdict]:
-    """As `write_report`, with the verdict too."""
+def report_take(
+    out_dir: Path | str, stage: str | None = None, warn: Callable[[str], None] = lambda _: None
+) -> tuple[Path, Verdict]:
+    """As `write_report`, with the verdict too. `warn` is told of a wait or a backup."""
     out = Path(out_dir)
     with opened_motion(out, stage, "matches") as (motion, matches):
-        metrics = measure_take(motion, matches)
-        gaits = gait.analyse_people(metrics)
-    assessment = verdict.assess(metrics)
-    with atomic_path(out / PAGE_NAME) as partial:
-        page = render(metrics, assessment, take_name(out), gaits)
+        metrics = measure_take(motion)
+        verdict = assess(metrics)
+        page = _render(metrics, verdict, matches, take_name(out), stage)
+    with lock_folder(out, warn), atomic_path(out / PAGE_NAME) as partial:
         partial.write_text(page, "utf-8", errors="replace")
-    return out / PAGE_NAME, assessment
+    return out / PAGE_NAME, verdict
 
 
 def _load_template() -> jinja2.Template:
@@ -74,6 +78,7 @@ def _load_template() -> jinja2.Template:
         "number": _format_number,
         "percent": _format_percent,
         "code": _format_advice,
+        "flags": with_flags,
     }
     with suppress(OSError, RuntimeError, EOFError):
         cached = environment.overlay(bytecode_cache=jinja2.FileSystemBytecodeCache())
@@ -85,32 +90,43 @@ def _read_asset(name: str) -> Markup:
     return Markup((_ASSETS / name).read_text("utf-8"))
 
 
-def render(
-    metrics: TakeMetrics, assessment: verdict.Verdict, name: str, gaits: gait.Gaits = ()
+def _render(
+    metrics: TakeMetrics, verdict: Verdict, matches: Matches | None, name: str, stage: str | None
 ) -> str:
-    """The HTML of the page, with `name` as its title."""
-    up = metrics.floor.axes[2]
-    axes = [
-        f"{a}{' (up)' * (u > _VERTICAL)}{' (down)' * (u < -_VERTICAL)}"
-        for a, u in zip("XYZ", up.tolist(), strict=True)
-    ]
+    """The HTML of the page, with `name` as its title. `stage` is the one that was asked for."""
+    motion = metrics.motion
+    figure, floor = StickFigure.from_joint_names(motion.joint_names), world_of(motion).floor
+    people = timelines.read_people(metrics, figure)
+    axes = [_name_axis(axis, cosine) for axis, cosine in zip("XYZ", floor.axes[2], strict=True)]
     return _load_template().render(
         asset=_read_asset,
         name=name,
+        stage=stage,
         metrics=metrics,
-        verdict=assessment,
+        verdict=verdict,
+        figure=figure,
+        floor=floor,
+        people=people,
+        counts=sum((person.counts for person in people), np.zeros(len(Source))),
+        seen=timelines.read_cameras(matches, metrics.span) if matches else {},
+        cleaned=was_cleaned(motion),
         limits=rig_rules,
         charts=charts,
         gait=gait,
-        gaits=gaits,
+        gaits=gait.analyse_people(motion, [person.metrics for person in people if person.detail]),
         palette=palette,
         Source=Source,
         format_time=format_time,
         isfinite=math.isfinite,
         bone_names=_BONE_NAMES,
-        recorded=metrics.span.sum_by_column(metrics.frames, np.ones((len(metrics.frames), 1), int)),
-        script_data={"fps": metrics.motion.fps, "axes": axes, "cleaned": metrics.cleaned},
+        script_data={"fps": motion.fps, "axes": axes, "cleaned": was_cleaned(motion)},
     )
+
+
+def _name_axis(axis: str, cosine_with_up: float) -> str:
+    if abs(cosine_with_up) <= _VERTICAL:
+        return axis
+    return f"{axis} (up)" if cosine_with_up > 0 else f"{axis} (down)"
 
 
 def _format_number(value: float, decimals: int = 0, unit: str = "") -> str:
@@ -125,7 +141,7 @@ def _format_percent(share: float) -> str:
 
 
 def _format_advice(advice: str) -> Markup:
-    """Escape the text, and set its `commands` as code."""
-    parts = [escape(part) for part in advice.split("`")]
+    """Escape the text, show its keywords as flags, and set its `commands` as code."""
+    parts = [escape(part) for part in with_flags(advice).split("`")]
     parts[1::2] = [Markup("<code>%s</code>") % part for part in parts[1::2]]
     return Markup().join(parts)

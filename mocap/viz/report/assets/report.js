@@ -150,4 +150,12 @@ for (const strip of document.querySelectorAll(".strip")) {
     showTip(event, Number(strip.dataset.first) + Math.floor(share * strip.dataset.length));
   };
 }
+// The page lies in the take's folder, so it knows that folder even after it was moved.
+if (location.protocol === "file:") {
+  const folder = decodeURIComponent(location.pathname).replace(/\/[^/]*$/, "");
+  const onWindows = /^\/[A-Za-z]:/.test(folder) || location.host;
+  const path = location.host ? `//${location.host}${folder}` : folder.slice(1);
+  const quoted = onWindows ? `"${path}"` : `'${folder.replaceAll("'", "'\\''")}'`;
+  for (const command of document.querySelectorAll(".command")) command.append(` --out ${quoted}`);
+}
 document.onpointerout = () => { tip.hidden = true; };

@@ -15,7 +15,8 @@ import mocap
 from mocap.analysis.verdict.metrics import measure_take
 from mocap.data import Source, Track
 from mocap.viz import palette
-from mocap.viz.report import charts
+from mocap.viz.playback import StickFigure
+from mocap.viz.report import charts, timelines
 from mocap.viz.report.page import write_report
 
 
@@ -49,6 +50,17 @@ def test_the_map_marks_each_joint_in_its_own_frames(walker, cleaned, save_take):
     np.testing.assert_array_equal(image[7::14, :, :3], expected)
 
 
+def test_an_absence_looks_the_same_whether_or_not_its_frames_are_listed(walker, save_take):
+    motion = walker(count=300)
+    track, kept = motion.people["0"], np.r_[:75, 225:300]
+    track.positions[75:225] = np.nan
+    omitted = {"0": Track(kept, track.positions[kept], track.source[kept])}
+    takes = motion, replace(motion, people=omitted)
+    pages = [write_report(save_take(take)).read_text("utf-8") for take in takes]
+    assert all("50.0% missing" in page for page in pages)
+    np.testing.assert_array_equal(*(images(page, "Each joint") for page in pages))
+
+
 def test_one_missing_frame_in_a_thousand_still_shows():
     html = f'src="{charts.source_timeline_png(np.array([[1, 998, 1], [0, 0, 0]]))}" alt="x"'
     (image,) = images(html, "x")
@@ -67,7 +79,8 @@ def test_the_block_size_changes_nothing(with_cameras, cleaned, save_take, monkey
 
 def test_a_long_track_has_a_close_up_of_its_worst_interval(walker, cleaned):
     motion = cleaned(repeated(walker(), 100), rows=slice(4000, 4030))
-    detail = measure_take(motion).people[0].detail
+    figure = StickFigure.from_joint_names(motion.joint_names)
+    detail = timelines.read_people(measure_take(motion), figure)[0].detail
     assert len(detail.sample.frames) == 600
     assert abs(detail.close_ups[0].frames.mean() - 4015) < 2
     assert (detail.close_ups[0].source == Source.GENERATED).sum() == 30
@@ -104,7 +117,7 @@ def odd_takes(motion):
     yield "marker 18", replace(motion, joint_names=("nose", *(f"marker_{n}" for n in range(1, 19))))
     yield "Person 0", replace(motion, people={"0": replace(track, positions=0 * track.positions)})
     far = replace(track, frames=track.frames + 10**9 * (track.frames > 30))
-    yield "Frames in the take", replace(motion, people={"0": far})
+    yield "99.9% missing", replace(motion, people={"0": far})
 
 
 @pytest.mark.filterwarnings("error")
@@ -143,6 +156,8 @@ def test_the_verdict_as_json(command, walker, save_take):
     assert [(f["level"], f["title"]) for f in printed["findings"]] == [
         ("poor", "Much of the motion is generated")
     ]
+    assert printed["findings"][0]["people"] == ["0"]
+    assert printed["findings"][0]["frames"] == [{"person": "0", "first": 15, "last": 59}]
 
 
 @pytest.mark.parametrize("name", ["report", "view"])

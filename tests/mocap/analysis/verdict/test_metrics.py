@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from mocap.analysis.verdict.metrics import measure_take
-from mocap.data import MatchedPerson, Matches
+from mocap.data import MatchedPerson
+from mocap.stages.matching.summary import COVERAGE, measure_coverage
+from mocap.stages.triangulation.reprojection import REPROJECTION_PIXELS
 
 
 def test_bone_lengths_and_their_variation(walker, cleaned):
@@ -14,14 +16,10 @@ def test_bone_lengths_and_their_variation(walker, cleaned):
 
 
 def test_each_camera_has_its_error_at_the_person_and_its_share(with_cameras):
-    motion = with_cameras({"a": 2.0, "b": None, "c": 1.0})
-    frames = motion.people["0"].frames
-    detection = np.where(np.arange(60)[:, None] < [60, 3, 30], 0, -1).astype(np.int16)
-    seen = {"0": MatchedPerson(frames, detection, np.zeros((60, 3, 19, 3)))}
-    common = {"joint_names": motion.joint_names, "fps": 30.0, "rig": motion.rig}
-    matches = Matches(**common, frames=np.arange(100), noise=np.ones(3), people=seen)
-    metrics = measure_take(motion, matches)
+    motion = with_cameras({"a": 2.0, "b": 1.0, "c": 1.0}).with_stat(REPROJECTION_PIXELS, {"a": 2.0})
+    detection = np.where(np.arange(80)[:, None] < [60, 3, 30], 0, -1).astype(np.int16)
+    person = MatchedPerson(np.arange(80), detection, np.zeros((80, 3, 19, 3)))
+    metrics = measure_take(motion.with_stat(COVERAGE, measure_coverage([person], "abc")))
     assert [camera.seen_share for camera in metrics.cameras] == [1, 0.05, 0.5]
     assert metrics.cameras[0].metres == pytest.approx(2 * 5 / 400, rel=0.1)
     assert np.isnan(metrics.cameras[1].metres)
-    assert (metrics.span.first, metrics.span.last) == (0, 99)

@@ -5,11 +5,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import mocap
-from mocap.analysis.verdict.findings import Level
+from mocap.analysis.verdict.findings import Level, Moment
 from mocap.analysis.verdict.metrics import measure_take
 from mocap.analysis.verdict.rules import assess
 from mocap.data import Source
 from mocap.research.simulation.faults import draw_take
+from mocap.stages.matching.summary import AMBIGUITIES, Ambiguity
 
 
 def verdict_of(motion):
@@ -66,7 +67,7 @@ def test_a_suspect_camera_is_named_though_its_error_is_small(with_cameras):
 @pytest.mark.parametrize(("pixels", "level"), [(1.0, Level.CHECK), (8.0, Level.POOR)])
 def test_seeing_little_does_not_excuse_a_cameras_error(with_cameras, pixels, level):
     metrics = measure_take(with_cameras({"a": 1.0, "b": 1.0, "c": pixels}))
-    metrics.cameras[2] = replace(metrics.cameras[2], seen=np.array([[95, 5]]))
+    metrics.cameras[2] = replace(metrics.cameras[2], seen_share=0.05)
     assert assess(metrics).cameras["c"] is level
 
 
@@ -123,7 +124,7 @@ def test_limbs_out_of_view_are_noted_and_the_rest_is_trusted(walker):
     motion = walker()
     motion.people["0"].positions[:, 11:] = np.nan
     level, text = only_finding(motion)
-    assert level is Level.GOOD and text.endswith("Person 0: knees, ankles.")
+    assert level is Level.GOOD and text.endswith("Person 0: knees, ankles, in frames 0 to 59.")
 
 
 def test_an_infant_is_no_wrong_unit(walker):
@@ -157,7 +158,7 @@ def test_millimetres_taken_for_metres(walker):
     motion.people["0"].positions[:] /= 1000
     assert only_finding(motion) == (
         Level.POOR,
-        "The size is not that of a person. Person 0: the leg is 0.00086 m long.",
+        "The size is not that of a person. Person 0: the leg is 0.00086 m long, in frames 0 to 59.",
     )
 
 
@@ -168,30 +169,82 @@ def test_a_wrong_up_axis(walker):
 def test_a_jump_is_found_at_its_frame(walker):
     motion = walker(first=300)
     motion.people["0"].positions[40:] += np.float32([1.5, 0, 0])
-    assert "Person 0: the hips jump at frame 340." in only_finding(motion)[1]
+    assert "Person 0: the hips jump, in frame 340." in only_finding(motion)[1]
 
 
-def test_a_gap_in_the_frame_numbers_is_neither_a_jump_nor_an_absence(walker):
-    motion = walker()
-    motion.people["0"].frames[40:] += 200
-    motion.people["0"].positions[40:] += np.float32([3, 0, 0])
-    assert verdict_of(motion).findings == []
+def without_rows(track, gone):
+    return replace(
+        track, frames=track.frames[~gone], **{k: v[~gone] for k, v in track.arrays().items()}
+    )
+
+
+def test_an_absence_counts_whether_or_not_its_frames_are_listed(walker):
+    listed = walker(count=300)
+    gone = (np.arange(300) >= 75) & (np.arange(300) < 225)
+    listed.people["0"].positions[gone] = np.nan
+    omitted = replace(listed, people={"0": without_rows(listed.people["0"], gone)})
+    verdict = verdict_of(omitted)
+    assert verdict == verdict_of(listed) and verdict.level is Level.CHECK
+    assert [finding.moments for finding in verdict.findings] == [(Moment("0", 75, 224),)]
+
+
+def test_keeping_every_twentieth_frame_is_no_absence(walker):
+    motion = walker(count=300)
+    thinned = without_rows(motion.people["0"], np.arange(300) % 20 > 0)
+    assert verdict_of(replace(motion, people={"0": thinned})).findings == []
+
+
+def test_one_bad_second_of_a_long_take_is_found_and_its_repair_clears_only_it(with_cameras):
+    motion = with_cameras(count=900, people=2)
+    noise = np.random.default_rng(0).normal(size=(45, 19, 3))
+    for track, start in zip(motion.people.values(), (200, 590), strict=True):
+        track.positions[start : start + 45] += (0.08 * noise).astype("f4")
+    (finding,) = verdict_of(motion).findings
+    first, second = sorted(finding.moments, key=lambda moment: moment.person)
+    assert finding.level is Level.CHECK
+    assert 190 < first.first < first.last < 255 and 590 < second.first < second.last < 655
+    motion.people["0"].positions[:] = with_cameras(count=900).people["0"].positions
+    motion.people["0"].source[200:245] = Source.GENERATED
+    assert [finding.moments for finding in verdict_of(motion).findings] == [(second,)]
+
+
+def test_a_finding_on_the_rig_names_everybody_with_their_frames(with_cameras):
+    (finding,) = verdict_of(with_cameras({"a": 0.5, "b": 0.6, "c": 8.0}, people=2)).findings
+    assert finding.moments == (Moment("0", 0, 59), Moment("1", 10, 59))
+
+
+def test_people_who_cannot_be_told_apart_are_named_with_the_frames(walker):
+    motion = walker(people=2).with_stat(AMBIGUITIES, (Ambiguity(("0", "1"), 20, 31),))
+    assert only_finding(motion) == (
+        Level.CHECK,
+        "People cannot be told apart. Persons 0 and 1, in frames 20 to 31.",
+    )
 
 
 def test_an_absence_is_not_counted_as_missing_joints(walker):
     motion = walker(count=90)
     motion.people["0"].positions[30:60] = np.nan
-    assert "Person 0: 1.0 s from frame 30." in only_finding(motion)[1]
+    assert (
+        "Person 0: absent for 1.0 s, 33% of their time, in frames 30 to 59."
+        in only_finding(motion)[1]
+    )
 
 
-def test_a_poor_bystander_does_not_make_the_take_poor(walker):
+def test_a_bystander_does_not_set_the_headline_unless_asked_for(walker):
     motion = walker(people=2)
     motion.people["1"].positions[10:, 9:] = np.nan
     verdict = verdict_of(motion)
-    assert (verdict.level, verdict.people) == (Level.CHECK, {"0": Level.GOOD, "1": Level.POOR})
-    assert verdict.summary.startswith("For Person 0,")
+    assert (verdict.level, verdict.people) == (Level.GOOD, {"0": Level.GOOD, "1": Level.POOR})
+    assert verdict.bystanders == verdict.findings[0].people == ["1"]
+    assert verdict_of(replace(motion, settings={"match": {"people": 2}})).level is Level.CHECK
     del motion.people["0"]
     assert verdict_of(motion).level is Level.POOR
+
+
+def test_a_second_subject_is_no_bystander(walker, cleaned):
+    motion = walker(people=2)
+    motion.people["1"] = cleaned(motion, noise=0.03).people["1"]
+    assert verdict_of(motion).level is Level.CHECK
 
 
 def test_mostly_generated_motion_is_poor(walker):
@@ -199,7 +252,7 @@ def test_mostly_generated_motion_is_poor(walker):
     motion.people["0"].source[15:] = Source.GENERATED
     assert only_finding(motion) == (
         Level.POOR,
-        "Much of the motion is generated. Person 0: 75% of the limb joints.",
+        "Much of the motion is generated. Person 0: 75% of the limb joints, in frames 15 to 59.",
     )
 
 
@@ -211,7 +264,7 @@ def test_cleaning_cannot_hide_a_poor_measurement(walker, cleaned):
 def test_a_brief_appearance(walker):
     motion = walker(count=200, people=2)
     motion.people["1"].positions[6:] = np.nan
-    assert "Person 1: 0.2 s from frame 10." in only_finding(motion)[1]
+    assert "Person 1, a bystander: 0.2 s, in frames 10 to 15." in only_finding(motion)[1]
 
 
 def test_people_with_no_known_joint_are_not_counted(with_cameras):
