@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import difflib
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import is_dataclass, replace
-from types import NoneType, UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_type_hints
+
+import msgspec
 
 from mmdm.errors import ModelError
 
 Settings = TypeVar("Settings")
+Names = tuple[str, ...]
 
-_TYPE_DESCRIPTIONS = {
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number",
-    str: "text in quotes",
+_TYPE_WORDS = {
+    "bool": "true or false",
+    "int": "a whole number",
+    "float": "a number",
+    "str": "text in quotes",
+    "array": "a list",
 }
 
 
@@ -29,20 +34,57 @@ def check_settings(
 
 
 def convert_setting(value: Any, kind: Any) -> Any:
-    """Return `value` as the annotated type `kind`; a ValueError says what it must be."""
-    if isinstance(kind, UnionType):
-        kind = next(part for part in get_args(kind) if part is not NoneType)
-    if get_origin(kind) is tuple:
-        names = value.split(",") if isinstance(value, str) else value
-        if isinstance(names, list | tuple) and all(type(name) in (str, int) for name in names):
-            return [str(name).strip() for name in names if str(name).strip()]
-        raise ValueError(f"is {value!r}, and must be a list of names")
-    if kind is str and isinstance(value, os.PathLike):
-        return os.fspath(value)
-    value = value.item() if hasattr(value, "item") else value  # NumPy's numbers
-    if type(value) is kind or (kind, type(value)) == (float, int):
-        return kind(value)
-    raise ValueError(f"is {value!r}, and must be {_TYPE_DESCRIPTIONS.get(kind, 'a table')}")
+    """Return `value` as the annotated type `kind`, or raise a `msgspec.ValidationError`.
+
+    A path counts as text, and NumPy's numbers as numbers. Names may be numbers, or one text with
+    commas.
+    """
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if Names in (kind, *get_args(kind)):
+        given = str(value).split(",") if type(value) in (str, int) else value
+        names = (str(name).strip() for name in msgspec.convert(given, list[str | int]))
+        return tuple(name for name in names if name)
+    return msgspec.convert(value, kind)
+
+
+def suggest(key: str, known: Collection[str]) -> str:
+    """Return advice on a name that is not among the known ones."""
+    near = difflib.get_close_matches(key, known, n=1)
+    return f"did you mean {near[0]}?" if near else f"choose from {', '.join(sorted(known))}"
+
+
+def convert_table(
+    table: Mapping[str, Any],
+    types: Mapping[str, Any],
+    advise: Callable[[str, Collection[str]], str] = suggest,
+) -> tuple[dict[str, Any], list[str]]:
+    """Return a table's valid values by field name, and the problem with each of the others."""
+    values, problems = {}, []
+    for written, value in table.items():
+        key = written.replace("-", "_")
+        if key not in types:
+            problems.append(f"{written} is unknown ({advise(key, types)})")
+            continue
+        try:
+            values[key] = convert_setting(value, types[key])
+        except msgspec.ValidationError as error:
+            problems.append(f"{written} is {value!r:.60}, and {_in_words(error)}")
+    return values, problems
+
+
+def _in_words(error: msgspec.ValidationError) -> str:
+    expected = re.fullmatch(r"Expected `(\w+)[^`]*`(?:, got .*)?(.*)", str(error))
+    if expected is None:
+        return f"is not allowed: {error}"
+    return f"must be {_TYPE_WORDS.get(expected[1], 'a table')}{expected[2]}"
+
+
+def setting_types(kind: type) -> dict[str, Any]:
+    """Return the type of each field of a dataclass, with its `msgspec.Meta` limits."""
+    return get_type_hints(kind, include_extras=True)
 
 
 def override_settings(
@@ -50,18 +92,13 @@ def override_settings(
 ) -> Settings:
     """Return the dataclass `defaults` with the table's values; `where` names it in an error."""
     template: Any = defaults
-    types, values, problems = get_type_hints(type(defaults)), {}, []
-    for key, value in table.items():
-        if key not in types:
-            problems.append(f"{key} is unknown")
-        elif is_dataclass(types[key]) and isinstance(value, Mapping):
-            values[key] = override_settings(getattr(defaults, key), value, f"{where}.{key}")
-        else:
-            try:
-                value = convert_setting(value, types[key])
-                values[key] = tuple(value) if isinstance(value, list) else value
-            except ValueError as error:
-                problems.append(f"{key} {error}")
+    types = setting_types(type(defaults))
+    nested = {
+        key: override_settings(getattr(defaults, key), value, f"{where}.{key}")
+        for key, value in table.items()
+        if is_dataclass(types.get(key)) and isinstance(value, Mapping)
+    }
+    values, problems = convert_table({**table, **nested}, types)
     if problems:
-        raise ModelError(f"[{where}]: {'; '.join(problems)}. The settings are {', '.join(types)}.")
+        raise ModelError(f"[{where}]: {'; '.join(problems)}.")
     return replace(template, **values)

@@ -276,7 +276,7 @@ class Motion(Result):
     """The 3D motion of every person, in the input's own world axes.
 
     Args:
-        stage: "triangulated", "masked", "completed", "refined" or "inbetween".
+        stage: "triangulated", "masked", "completed", "refined", "inbetween" or "body".
         up: [3]. The unit vector that points up.
         people: A `Track` for each person ("0", "1", ...).
         rig: The calibration; None for imported motion.

@@ -112,5 +112,9 @@ Steps = Annotated[
         "--steps", metavar="N", help="Reverse diffusion steps; 50 is DDPM. Default: the model's."
     ),
 ]
+Subject = Annotated[
+    Path | None,
+    Option("--subject", metavar="FILE", help="A subject.toml: this body, not scaled again."),
+]
 Force = Annotated[bool, Option("--force", help="Run the stage even if its file is up to date.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]

@@ -12,7 +12,7 @@ from mocap.commands.report import show_verdict
 from mocap.data import Progress
 from mocap.errors import MocapError
 from mocap.io.stagefile.hdf5 import opened
-from mocap.io.stagefile.workspace import find_stage_file
+from mocap.io.stagefile.workspace import find_motion_file, find_stage_file, has_newer_transition
 from mocap.pipeline import inputs
 from mocap.pipeline.config import make_request
 from mocap.pipeline.runner import Listener, start_run
@@ -31,9 +31,10 @@ _PROGRESS_LABELS = {
     "masked": "Masking",
     "completed": "Completing",
     "refined": "Refining",
+    "body": "Fitting the body",
     "report": "Writing the report",
 }
-_NUMBA_STAGES = ("matches", "triangulated", "completed", "refined")
+_NUMBA_STAGES = ("matches", "triangulated", "completed", "refined", "body")
 _COMPILING = "Compiling for this machine. It takes up to a minute, and is kept for later runs."
 NEXT_COMMAND = {
     "detections": "triangulate",
@@ -42,6 +43,7 @@ NEXT_COMMAND = {
     "masked": "complete",
     "completed": "refine",
     "refined": "export --format trc",
+    "body": "export --format trc",
     "inbetween": "export --format trc",
 }
 
@@ -95,6 +97,7 @@ def run_command(
     path: Path | None = None,
     config: Path | None = None,
     force: bool = False,
+    stage: str | None = None,
     **options: Any,
 ) -> None:
     """Run a stage command with its parsed flags."""
@@ -102,7 +105,10 @@ def run_command(
     source = None if path is None else _LOCATORS[command](path)
     listener = ConsoleListener(source, repeat_warnings=command == "run")
     with start_run(out, request, source, force=force, listener=listener) as run:
-        last = run.execute()
+        if command == "fit" and (stage or has_newer_transition(out)):
+            last = run.fit(find_motion_file(out, stage), is_named=bool(stage))
+        else:
+            last = run.execute()
         if command == "run":
             console.say(f"Report: {_report(out, listener)}")
     console.next_step(NEXT_COMMAND[last.stem], out)
@@ -115,7 +121,9 @@ def run_demo(out: Path, take: Path, config: Path | None, **options: Any) -> None
     request, source = make_request("run", config, options), inputs.locate(take)
     listener = ConsoleListener(source)
     with start_run(out, request, source, listener=listener) as run:
-        results = {"motion": run.execute(), "report": _report(out, listener)}
+        body = run.execute()
+        results = {"motion": find_stage_file(out, "refined"), "body": body}
+        results["report"] = _report(out, listener)
         with console.progress("Drawing the video") as advance:
             results["video"] = write_video(out, progress=advance)
     console.summary("The results", {name: path.absolute() for name, path in results.items()})
@@ -160,4 +168,4 @@ def _announce_compilation(warn: Callable[[str], None]) -> Iterator[None]:
 
 
 def _format_flag_value(value: object) -> str:
-    return ",".join(value) if isinstance(value, list) else str(value)
+    return ",".join(value) if isinstance(value, list | tuple) else str(value)

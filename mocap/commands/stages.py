@@ -36,6 +36,7 @@ def run(
     method: o.Method = None,
     ckpt: o.Model = None,
     steps: o.Steps = None,
+    subject: o.Subject = None,
     config: o.Config = None,
     device: o.Device = None,
     seed: o.Seed = None,
@@ -209,10 +210,23 @@ def refine(
     _execute("refine", locals())
 
 
+def fit(
+    out: o.Out = o.DEFAULT_OUT,
+    subject: o.Subject = None,
+    stage: o.Stage = None,
+    config: o.Config = None,
+    device: o.Device = None,
+    seed: o.Seed = None,
+    force: o.Force = False,
+) -> None:
+    """Fit an articulated, scaled body to each person."""
+    _execute("fit", locals())
+
+
 def _execute(command: str, flags: dict[str, Any]) -> None:
     from calib.units import parse_length
     from mocap.commands.running import run_command
 
-    if flags["height"] is not None:
+    if flags.get("height") is not None:
         flags["height"] = parse_length(flags["height"])
     run_command(command, **flags)

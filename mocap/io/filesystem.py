@@ -135,8 +135,11 @@ def atomic_path(path: Path | str, *, backup: bool = True) -> Iterator[Path]:
             os.fsync(file.fileno())
         if backup and (result := _as_result(path)):
             folder, name = result
-            folder.record(name, file_digest(partial))
+            digest = file_digest(partial)
+            folder.record(name, digest)
             if path.is_file():
+                if path.suffix != ".h5" and file_digest(path) == digest:
+                    return  # an unchanged result keeps its date
                 folder.protect(name)
         _replace(partial, path)
     except OSError as error:

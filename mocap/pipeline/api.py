@@ -9,6 +9,7 @@ from typing import Any
 from calib.camera import Rig
 from mocap.data import Detections, Matches, Progress
 from mocap.io.frame_range import parse_range
+from mocap.io.stagefile.workspace import stage_file
 from mocap.pipeline.config import load_settings, make_request
 from mocap.pipeline.inputs import locate, locate_footage
 from mocap.pipeline.match_input import calibrate, prepare
@@ -37,16 +38,16 @@ def run(
         **options: The flags of `mocap run`, with underscores for hyphens, such as `people=2`.
 
     Returns:
-        The path of `refined.h5`.
+        The path of `refined.h5`. The fitted bodies are in `body.h5` beside it.
 
     Example:
         >>> motion = mocap.load(mocap.run("videos", "mocap-out", people=2))
     """
     request = make_request("run", config, options)
     with start_run(Path(out), request, locate(path), force=force) as pipeline:
-        last = pipeline.execute()
+        pipeline.execute()
         pipeline.update_report()
-    return last
+    return stage_file(Path(out), "refined")
 
 
 def detect(
@@ -115,7 +116,7 @@ def match(
         cameras: The names of the cameras to use; None for all.
         sync: "check" (the default), "auto", "none", offsets in seconds such as "cam2=0.5", or the
             path of a `sync.json`.
-        rig_mode: "refine" (the default) or "fixed", as `--rig`.
+        rig_mode: "refine" corrects the calibration, and is the default; "fixed" does not.
         height: Without a calibration, the people's mean height in metres.
         units: The calibration's length unit, such as "mm". By default the file's, or inferred.
         up: The world's up axis, such as "z" or "-y". By default the file's, or inferred.

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import difflib
 import os
 import tomllib
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, get_type_hints
+from typing import Any
 
 import configs
 from calib.text import read_text
-from mmdm.settings import convert_setting
+from mmdm.settings import convert_table, setting_types, suggest
 from mocap.body.opensim.settings import KinematicsSettings
 from mocap.errors import MocapError
 from mocap.io.limits import MAX_FILE_BYTES, MAX_RECORD_BYTES
@@ -27,7 +27,7 @@ from mocap.pipeline.settings import (
 
 # The tables of the commands that `mocap run` does not run.
 _COMMAND_TABLES: dict[str, Any] = {"kinematics": KinematicsSettings}
-# Chosen: far above any real config file, and below a video that is given by mistake.
+# This is far above any real config file, and below a video that is given by mistake.
 _MAX_CONFIG_BYTES = 1_000_000
 _EXPORT_TYPES = {"ground": bool, "hands": bool}  # the table [export], which no stage reads
 
@@ -39,7 +39,7 @@ def load_settings(config: Path | str | None = None, **options: Any) -> Settings:
 
 def load_table(name: str, config: Path | str | None, **options: Any) -> Any:
     """Return the settings of one of `_COMMAND_TABLES`: its config table, overridden by flags."""
-    types, problems = _setting_types()[name], list[str]()
+    types, problems = _types_by_table()[name], list[str]()
     given = {key: value for key, value in options.items() if value is not None}
     given = _check_options(given, types, Path(), "", problems)
     if problems:
@@ -51,7 +51,7 @@ def load_table(name: str, config: Path | str | None, **options: Any) -> Any:
 
 def make_request(command: str, config: Path | str | None, options: Options) -> Request:
     """Validate the options. None means not given. Paths must exist, and are made absolute."""
-    tables = (table for name, table in _setting_types().items() if name not in _COMMAND_TABLES)
+    tables = (table for name, table in _types_by_table().items() if name not in _COMMAND_TABLES)
     types = {key: kind for table in tables for key, kind in table.items()}
     given = {key: value for key, value in options.items() if value is not None}
     problems: list[str] = []
@@ -81,7 +81,7 @@ def read_config(path: Path) -> Options:
         ) from None
     except RecursionError:
         raise MocapError(f"{path} is nested too deeply. Write lines like people = 2.") from None
-    types, problems = _setting_types(), list[str]()
+    types, problems = _types_by_table(), list[str]()
     common = {key: kind for table in types.values() for key, kind in table.items() if key in COMMON}
     tables = {name: table for name, table in content.items() if isinstance(table, dict)}
     top_level = {key: value for key, value in content.items() if key not in tables}
@@ -109,34 +109,30 @@ def _find_config(config: Path) -> Path:
         return config.absolute()
     if str(config) in presets():
         return presets()[str(config)]
-    raise MocapError(f"--config: {config} is neither a file nor a preset ({', '.join(presets())}).")
+    raise MocapError(
+        f"The config {config} is neither a file nor a preset ({', '.join(presets())})."
+    )
 
 
-def _setting_types() -> dict[str, Options]:
+def _types_by_table() -> dict[str, Options]:
     """Return the type of each setting, by table. The take's own settings are under ""."""
     tables = {**TABLES, **_COMMAND_TABLES, "": TakeSettings}
-    return {name: get_type_hints(kind) for name, kind in tables.items()}
+    return {name: setting_types(kind) for name, kind in tables.items()}
 
 
 def _check_options(
     values: Options, types: Options, base: Path, table: str, problems: list[str]
 ) -> Options:
     """Return the valid options, with paths resolved against `base`; append to `problems`."""
-    checked = {}
-    for written, value in values.items():
-        key = written.replace("-", "_")
-        if key not in types:
-            problems.append(f"{table}{written} is not a setting ({_suggest(key, types)})")
-            continue
-        try:
-            checked[key] = convert_setting(value, types[key])
-            if _is_path_option(key, checked[key], base):
-                limit = MAX_RECORD_BYTES if key in ("mapping", "sync") else MAX_FILE_BYTES
-                checked[key] = _require_path(base / os.path.expanduser(checked[key]), limit)
-        except ValueError as error:
-            problems.append(f"{table}{written} {error}")
-        except RecursionError:
-            problems.append(f"{table}{written} is nested too deeply")
+    checked, found = convert_table(values, types, _suggest)
+    for key, value in checked.items():
+        if _is_path_option(key, value, base):
+            limit = MAX_RECORD_BYTES if key in ("mapping", "sync") else MAX_FILE_BYTES
+            try:
+                checked[key] = _require_path(base / os.path.expanduser(value), limit)
+            except ValueError as error:
+                found.append(f"{key} {error}")
+    problems += [f"{table}{problem}" for problem in found]
     return checked
 
 
@@ -148,16 +144,15 @@ def _is_path_option(key: str, value: Any, base: Path) -> bool:
     return key in {*PATH_OPTIONS, "model"} and (key, value) != ("person_model", "blazepose")
 
 
-def _suggest(key: str, types: Options) -> str:
+def _suggest(key: str, known: Collection[str]) -> str:
     skipped = {"", *(_COMMAND_TABLES if key in COMMON else ())}
-    if tables := [f"[{n}]" for n, t in _setting_types().items() if n not in skipped and key in t]:
+    if tables := [f"[{n}]" for n, t in _types_by_table().items() if n not in skipped and key in t]:
         return f"it belongs under {' or '.join(tables)}"
     if key in _EXPORT_TYPES.keys() - COMMON:
         return "it belongs under [export]"
     if key in COMMON:
         return "it belongs above the first table"
-    near = difflib.get_close_matches(key, types, n=1)
-    return f"did you mean {near[0]}?" if near else f"choose from {', '.join(sorted(types))}"
+    return suggest(key, known)
 
 
 def _require_path(path: Path, max_bytes: int) -> str:

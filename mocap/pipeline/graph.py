@@ -37,6 +37,7 @@ METHOD_VERSIONS = {
     "masked": 1,
     "completed": 3,
     "refined": 3,
+    "body": 1,
 }
 RESUME_FOLDER = ".detection"
 _DIGEST_CACHE = ".input-digest.json"
@@ -62,9 +63,9 @@ class StageGraph:
 
     @cached_property
     def rig(self) -> Rig | None:
-        """The calibration given by `--calib`, or else one that is found; None if there is none.
+        """The calibration given by `calib=`, or else one that is found; None if there is none.
 
-        What `--height` wrote is a result and no input, for as long as that option applies.
+        What `height=` wrote is a result and no input, for as long as that option applies.
         """
         if named := self.settings.take.calib:
             return read_rig(named) if Path(named).exists() else None
@@ -98,12 +99,12 @@ class StageGraph:
                 return matches.rig
         if named := self.settings.take.calib:
             raise MocapError(
-                f"The calibration {named} no longer exists. Name it again with --calib FILE."
+                f"The calibration {named} no longer exists. Name it again with `calib=`."
             )
         where = f" in or beside {self.input.path}" if self.input else ""
         raise MocapError(
-            f"No calibration was found{where}. Name one with --calib FILE, give the people's "
-            "height, as in --height 1.75, to calibrate from them, or use `mocap calibrate board`."
+            f"No calibration was found{where}. Name one with `calib=`, give the people's "
+            "height, as in `height=1.75`, to calibrate from them, or use `mocap calibrate board`."
         )
 
     def check_footage(self, needs_rig: bool) -> None:
@@ -149,6 +150,8 @@ class StageGraph:
                 inputs["offsets"] = _file_digests([self.settings.take.sync])
         elif stage in ("completed", "refined") and settings.method == "mmdm":
             inputs["weights"] = _file_digests([checkpoint_path(settings.ckpt)])
+        elif stage == "body":
+            inputs["subject"] = _file_digests([settings.subject] if settings.subject else [])
         return inputs
 
     def compute_source(self, progress: Progress | None) -> Detections | Motion:
@@ -211,6 +214,10 @@ class StageGraph:
             from mocap.stages.completion.masking import mask
 
             return mask(previous, settings)
+        if stage == "body":
+            from mocap.body.stage import fit
+
+            return fit(previous, settings, progress=progress)
         from mocap.stages.completion.stage import complete, refine
 
         if stage == "completed":

@@ -52,7 +52,12 @@ class History:
 
     def save(self, out: Path) -> None:
         source = self.input and {"kind": self.input.kind, "path": str(self.input.path)}
-        content = {"input": source, "commands": [asdict(request) for request in self.requests]}
+        given = [
+            request
+            for request in self.requests
+            if request.options or request.config or request.config_path
+        ]
+        content = {"input": source, "commands": [asdict(request) for request in given]}
         with atomic_path(out / HISTORY_FILE, backup=False) as partial:
             partial.write_text(json.dumps(content, indent=2) + "\n")
 

@@ -18,7 +18,7 @@ from mocap.errors import MocapError
 from mocap.io.filesystem import lock_folder, remove_partial
 from mocap.io.stagefile.hdf5 import opened, read_inputs, save, to_json
 from mocap.io.stagefile.stored_rows import DamagedFileError
-from mocap.io.stagefile.workspace import CHAIN, STAGE_OF_COMMAND, stage_file
+from mocap.io.stagefile.workspace import CHAIN, COMMAND_OF_STAGE, STAGE_OF_COMMAND, stage_file
 from mocap.pipeline.graph import RESUME_FOLDER, Dependencies, StageGraph
 from mocap.pipeline.history import HISTORY_FILE, History, read_history
 from mocap.pipeline.inputs import FOOTAGE, MOTION, Input
@@ -104,15 +104,23 @@ class Run:
         self.history.save(self.graph.out)
         return stage_file(self.graph.out, self.last)
 
-    def update_report(self) -> Path:
-        """Write the report if it is missing or older than the last stage, and return its path."""
-        page, last = self.graph.out / "report.html", stage_file(self.graph.out, self.last)
-        if not page.is_file() or page.stat().st_mtime_ns < last.stat().st_mtime_ns:
-            from mocap.viz.report.page import write_report
+    def fit(self, motion: Path, *, is_named: bool = False) -> Path:
+        """Update `body.h5` from a stage file as it is. `is_named` if the user chose that file."""
+        inputs = self.graph.stage_dependencies("body", motion) | {"named": is_named}
+        recorded = self._recorded_dependencies("body")
+        reason = "" if self.force else _stale_reason(recorded, inputs)
+        if reason is not None:
+            self._compute_and_save("body", inputs, reason, motion)
+        path = stage_file(self.graph.out, "body")
+        self.listener.on_stage_done(path, reason is not None, True)
+        return path
 
-            with self.listener.running_stage("report", ""):
-                write_report(self.graph.out)
-        return page
+    def update_report(self) -> Path:
+        """Write the report, and return its path."""
+        from mocap.viz.report.page import write_report
+
+        with self.listener.running_stage("report", ""):
+            return write_report(self.graph.out)
 
     def with_options(self, **options: str) -> Run:
         """Return the same run, as if its command had these options too."""
@@ -184,7 +192,9 @@ class Run:
             self.listener.warn(f"{path} is damaged, and is computed again.")
             return None
 
-    def _compute_and_save(self, stage: str, inputs: Dependencies, reason: str) -> None:
+    def _compute_and_save(
+        self, stage: str, inputs: Dependencies, reason: str, parent: Path | None = None
+    ) -> None:
         graph = self.graph
         value: Detections | Matches | Motion
         with self.listener.running_stage(stage, reason) as progress, ExitStack() as stack:
@@ -194,12 +204,13 @@ class Run:
                     shutil.rmtree(graph.out / RESUME_FOLDER, ignore_errors=True)
                 value = graph.compute_source(progress)
             else:
-                parent = stage_file(graph.out, CHAIN[CHAIN.index(stage) - 1])
+                parent = parent or stage_file(graph.out, CHAIN[CHAIN.index(stage) - 1])
                 value = graph.compute(stage, stack.enter_context(opened(parent)), progress)
             save(value, stage_file(graph.out, stage), inputs=inputs)
-        # Remember --ckpt and --device only once they have worked, so that a bad value does not
-        # make the next command fail too.
-        unverified = {} if stage in ("completed", "refined") else {"ckpt": None, "device": None}
+        # The checkpoint and the device are remembered only once they have worked, so that a bad
+        # value does not make the next command fail too.
+        has_worked = CHAIN.index(stage) >= CHAIN.index("completed")
+        unverified = {} if has_worked else {"ckpt": None, "device": None}
         self.history.with_options(unverified).save(graph.out)
 
 
@@ -226,11 +237,11 @@ def _add_request(history: History, request: Request, source: Input | None, out: 
 
 
 def _pipeline_files() -> list[str]:
-    return [HISTORY_FILE, *(stage_file(Path(), stage).name for stage in CHAIN)]
+    return [HISTORY_FILE, *(stage_file(Path(), stage).name for stage in COMMAND_OF_STAGE)]
 
 
 def _no_input_error(out: Path, command: str) -> MocapError:
     return MocapError(
         f"`mocap {command}` has nothing to start from: {stage_file(out, 'detections')} is missing. "
-        "Run `mocap detect VIDEOS` or `mocap import PATH` first, or check --out."
+        "Run `mocap detect VIDEOS` or `mocap import PATH` first, or check `out=`."
     )

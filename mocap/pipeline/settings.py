@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from mocap.body.settings import FitSettings
 from mocap.errors import MocapError
 from mocap.io.frame_range import parse_range
 from mocap.stages.completion.settings import CompleteSettings, MaskSettings, RefineSettings
@@ -15,14 +16,16 @@ from mocap.stages.triangulation.settings import TriangulateSettings
 
 Options = dict[str, Any]  # an option's name, with underscores, and its plain value
 
-_MAX_FPS = 100_000  # chosen: a sanity limit, far above the rates used for human motion
-_MIN_HEIGHT, _MAX_HEIGHT = 0.4, 3  # metres; chosen: outside these, the unit was probably mistaken
+_MAX_FPS = 100_000  # a sanity limit, far above the rates used for human motion
+_MIN_HEIGHT, _MAX_HEIGHT = 0.4, 3  # metres; outside these, the unit was probably mistaken
 # Options that describe the take. Given to any command, they apply to earlier stages too.
 TAKE_OPTIONS = frozenset(
     {"calib", "fps", "sync", "units", "up", "skeleton", "mapping", "encoding"}
     | {"rig", "height", "range"}
 )
-PATH_OPTIONS = frozenset({"calib", "mapping", "ckpt", "pose_model", "pose_config", "person_model"})
+PATH_OPTIONS = frozenset(
+    {"calib", "mapping", "ckpt", "pose_model", "pose_config", "person_model", "subject"}
+)
 # Options that may stand at the top level of a config file, and that `mocap batch` passes on.
 COMMON = (
     TAKE_OPTIONS
@@ -52,16 +55,16 @@ class TakeSettings:
         from calib.units import parse_unit, parse_up
 
         if self.fps is not None and not 0 < self.fps <= _MAX_FPS:
-            raise MocapError(f"--fps is {self.fps:g}. Give a rate above 0, up to {_MAX_FPS:,}.")
+            raise MocapError(f"`fps=` is {self.fps:g}. Give a rate above 0, up to {_MAX_FPS:,}.")
         if self.cameras is not None and not self.cameras:
-            raise MocapError("--cameras names no camera. Write it like --cameras cam01,cam02.")
+            raise MocapError('`cameras=` names no camera. Write it like `cameras="cam01,cam02"`.')
         if self.units is not None:
             parse_unit(self.units)
         if self.up is not None:
             parse_up(self.up)
         if self.rig not in ("refine", "fixed"):
             raise MocapError(
-                f"--rig is {self.rig}. Choose refine or fixed; a calibration goes with --calib."
+                f"`rig=` is {self.rig}. Choose refine or fixed; a calibration goes with `calib=`."
             )
         check_height(self.height)
         parse_range(self.range)
@@ -69,7 +72,7 @@ class TakeSettings:
 
 def check_height(height: float | None) -> None:
     if height is not None and not _MIN_HEIGHT <= height <= _MAX_HEIGHT:
-        raise MocapError(f"--height is {height:g} m. Write it like 1.75 or 175cm.")
+        raise MocapError(f"`height=` is {height:g} m. Write it like `height=1.75`.")
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Settings:
     mask: MaskSettings
     complete: CompleteSettings
     refine: RefineSettings
+    fit: FitSettings
 
 
 # The config file's tables: one for each step, in the order in which they run.
@@ -94,6 +98,7 @@ TABLES: dict[str, Any] = {
     "mask": MaskSettings,
     "complete": CompleteSettings,
     "refine": RefineSettings,
+    "fit": FitSettings,
 }
 _STEPS = list(TABLES)
 

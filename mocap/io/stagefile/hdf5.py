@@ -334,7 +334,8 @@ def _read_motion(file: h5py.File, common: dict[str, Any], reader: _RowReader) ->
                 arrays[field] = reader(_open_rows(group, field, np.float32, (len(frames), *rest)))
             arrays["shape"] = _attribute(group, "shape", _as_shape)
         people[name] = (BodyTrack if is_body else Track)(frames, **arrays)
-    return (Body if is_body else Motion)(
+    kind: type[Motion] = Body if is_body else Motion
+    return kind(
         stage=_as_text(file.attrs["stage"]),
         up=np.array(file.attrs["up"], float).reshape(3),
         people=people,

@@ -15,9 +15,11 @@ STAGE_OF_COMMAND = {
     "complete": "completed",
     "refine": "refined",
     "inbetween": "inbetween",
+    "fit": "body",
 }
 # The stages of `mocap run`. Each is computed from the one before.
-CHAIN = ("detections", "matches", "triangulated", "masked", "completed", "refined")
+CHAIN = ("detections", "matches", "triangulated", "masked", "completed", "refined", "body")
+# The stages that hold 3D points, to which a body can be fitted.
 MOTION_STAGES = ("triangulated", "masked", "completed", "refined", "inbetween")
 COMMAND_OF_STAGE = {stage: command for command, stage in STAGE_OF_COMMAND.items()}
 
@@ -28,7 +30,7 @@ def stage_file(out: Path, stage: str) -> Path:
 
 
 def find_stage_file(out: Path, stage: str | None = None) -> Path:
-    """Return the existing file of a stage or command name; by default, the latest motion."""
+    """Return the existing file of a stage or command name; by default, the latest 3D points."""
     if stage is None:
         return _last_motion(Path(out))
     name = stage.removesuffix(".h5")
@@ -38,43 +40,67 @@ def find_stage_file(out: Path, stage: str | None = None) -> Path:
     path = stage_file(out, name)
     if not path.is_file():
         raise MocapError(
-            f"{path} is missing. Run `mocap {COMMAND_OF_STAGE[name]}` first, or check --out."
+            f"{path} is missing. Run `mocap {COMMAND_OF_STAGE[name]}` first, or check `out=`."
+        )
+    return path
+
+
+def find_motion_file(out: Path, stage: str | None = None) -> Path:
+    """As `find_stage_file`, but only for a stage to which a body can be fitted."""
+    path = find_stage_file(out, stage)
+    if path.stem not in MOTION_STAGES:
+        raise MocapError(
+            f"A body cannot be fitted to {path}. Choose a `stage=` from {', '.join(MOTION_STAGES)}."
         )
     return path
 
 
 def current_stages(out: Path) -> dict[str, Path]:
     """Return the files of the folder's current take, without those that earlier runs left stale."""
-    from mocap.io.filesystem import file_digest
     from mocap.io.stagefile.hdf5 import read_inputs
 
     current: dict[str, Path] = {}
-    for index, stage in enumerate(CHAIN):
-        path, parent = stage_file(out, stage), stage_file(out, CHAIN[index - 1])
+    for stage in CHAIN:
+        path = stage_file(out, stage)
         if not path.is_file():
             continue
-        made_from = read_inputs(path).get(parent.name)
-        if made_from is None:  # imported, or saved by the user: the take starts here
-            if not current or _mtime(path) >= _mtime(next(iter(current.values()))):
-                current = {stage: path}
-        elif not parent.is_file() or (parent.stem in current and made_from == file_digest(parent)):
+        inputs = read_inputs(path)
+        parent = next((Path(out, name) for name in inputs if name.endswith(".h5")), None)
+        if parent is None and stage != "body":  # imported, or saved by the user
+            current = {stage: path}
+            continue
+        is_alone = parent is None or not parent.is_file()
+        if is_alone or (
+            parent and parent.stem in (*current, "inbetween") and is_made_from(path, parent)
+        ):
             current[stage] = path
     return current
 
 
-def _last_motion(out: Path) -> Path:
-    current = current_stages(out)
-    motions = [path for stage, path in current.items() if stage in MOTION_STAGES]
+def is_made_from(path: Path, parent: Path) -> bool:
+    """Tell whether a stage file was computed from another, as that is now."""
+    from mocap.io.filesystem import file_digest
+    from mocap.io.stagefile.hdf5 import read_inputs
+
+    return path.is_file() and read_inputs(path).get(parent.name) == file_digest(parent)
+
+
+def has_newer_transition(out: Path) -> bool:
+    """Tell whether `inbetween.h5`, which is no part of the take, is the latest motion made."""
     transition = stage_file(out, "inbetween")
-    if transition.is_file() and all(_mtime(transition) >= _mtime(p) for p in motions):
-        return transition
-    if not motions:
-        remedy = "mocap triangulate" if current else "mocap run INPUT"
-        raise MocapError(
-            f"{out} holds no up-to-date 3D motion. Run `{remedy}` first, or check --out."
-        )
-    return motions[-1]
+    if not transition.is_file():
+        return False
+    motions = [path for stage, path in current_stages(out).items() if stage in MOTION_STAGES]
+    return all(transition.stat().st_mtime_ns >= path.stat().st_mtime_ns for path in motions)
 
 
-def _mtime(path: Path) -> int:
-    return path.stat().st_mtime_ns
+def _last_motion(out: Path) -> Path:
+    if has_newer_transition(out):
+        return stage_file(out, "inbetween")
+    current = current_stages(out)
+    if motions := [path for stage, path in current.items() if stage in MOTION_STAGES]:
+        return motions[-1]
+    if "body" in current:
+        return current["body"]
+    remedy = "mocap triangulate" if current else "mocap run INPUT"
+    raise MocapError(f"{out} holds no up-to-date 3D motion. Run `{remedy}` first, or check `out=`.")

@@ -37,7 +37,7 @@ def test_the_commands_follow_each_other_as_typed(command, small_take, small_scen
     second = command("triangulate").out
     assert "reprojection error" in second and second.endswith("Next: mocap complete\n")
     assert "% generated" in command("complete").out
-    command("refine")
+    command("fit")
     assert sorted(file.stem for file in OUT.glob("*.h5")) == sorted(CHAIN)
     motion = mocap.load(OUT / "refined.h5")
     assert (len(motion.people), motion.fps) == (2, fps)
@@ -59,14 +59,15 @@ def test_run_the_commands_and_the_functions_agree(command, small_take, same_arra
     motion = mocap.complete(mocap.mask(motion), mocap.CompleteSettings(method="classical"))
     motion = mocap.refine(motion, mocap.RefineSettings(method="classical"))
     same_arrays(mocap.save(motion, "e.h5"), "a [b] c/refined.h5")
+    same_arrays(mocap.save(mocap.fit(motion), "f.h5"), "a [b] c/body.h5")
 
 
 def test_the_block_size_changes_no_result(command, small_take, same_arrays, monkeypatch):
     command("import", small_take, "--config", "classical", "--out", "whole")
-    command("refine", "--out", "whole")
+    command("fit", "--out", "whole")
     monkeypatch.setattr("mocap.rows.BLOCK_ROWS", 7)
     command("import", small_take, "--config", "classical")
-    command("refine")
+    command("fit")
     for stage in CHAIN:
         same_arrays(OUT / f"{stage}.h5", f"whole/{stage}.h5")
 
@@ -82,7 +83,7 @@ def test_the_synthetic_demo_ends_with_a_report_and_a_video(command, monkeypatch)
         assert (OUT / name).stat().st_size > 1000
 
 
-@pytest.mark.parametrize("name", ["match", "triangulate", "mask", "complete", "refine"])
+@pytest.mark.parametrize("name", ["match", "triangulate", "mask", "complete", "refine", "fit"])
 def test_a_missing_stage_names_the_command_to_run(command, name):
     assert "mocap detect" in command(name, status=1).err
     assert not OUT.exists()

@@ -50,7 +50,7 @@ def test_every_problem_of_a_file_is_listed_at_once(config):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("fps = 29,97", "not valid TOML"), ("fps = nan", "--fps"), ("cameras = ','", "no camera")],
+    [("fps = 29,97", "not valid TOML"), ("fps = nan", "`fps=`"), ("cameras = ','", "no camera")],
 )
 def test_bad_values_are_refused(config, text, message):
     with pytest.raises(MocapError, match=message):

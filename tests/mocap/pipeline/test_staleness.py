@@ -54,7 +54,7 @@ def test_nothing_is_redone_without_a_change(redone, small_take):
         file.touch()
     with (small_take / "calibration.toml").open("a") as file:
         file.write("\n# a comment\n")
-    for name in ("match", "triangulate", "mask", "complete", "refine"):
+    for name in ("match", "triangulate", "mask", "complete", "refine", "fit"):
         assert redone(name) == ()
     assert redone("triangulate", "--force") == ("triangulated",)
     assert redone("refine") == ()
@@ -63,21 +63,21 @@ def test_nothing_is_redone_without_a_change(redone, small_take):
 def test_changed_keypoints_redo_everything(redone, small_take):
     file = next((small_take / "keypoints").iterdir())
     file.write_text(file.read_text().replace("0.8", "0.7"))
-    assert redone("refine") == CHAIN
+    assert redone("fit") == CHAIN
 
 
 def test_a_changed_calibration_redoes_all_but_the_import(redone, small_take):
     rig = read_rig(small_take / "calibration.toml")
     write_rig(rig.transformed(shift=np.array([1.0, 0, 0])), small_take / "calibration.toml")
     before = mocap.load(OUT / "refined.h5").people["0"].positions
-    assert redone("refine") == CHAIN[1:]
+    assert redone("refine") == CHAIN[1:-1]
     shift = mocap.load(OUT / "refined.h5").people["0"].positions - before
     np.testing.assert_allclose(np.nanmedian(shift, (0, 1)), [1, 0, 0], atol=1e-3)
 
 
 def test_a_changed_setting_redoes_its_stage_and_the_later_ones(redone):
     Path("my.toml").write_text("[mask]\nthreshold = 0.5")
-    assert redone("refine", "--config", "my.toml") == CHAIN[3:]
+    assert redone("refine", "--config", "my.toml") == CHAIN[3:-1]
     Path("my.toml").write_text("[mask]\nthreshold = 0.5\n[triangulate]\noutlier_sigmas = 3")
     assert redone("complete") == CHAIN[2:5]
     assert redone("refine", "--config", "my.toml", "--seed", 1) == ("refined",)
@@ -88,7 +88,7 @@ def test_a_changed_setting_redoes_its_stage_and_the_later_ones(redone):
 def test_an_older_method_is_redone_but_not_by_commands_that_read(redone, monkeypatch):
     monkeypatch.setitem(METHOD_VERSIONS, "completed", METHOD_VERSIONS["completed"] + 1)
     assert redone("export", "--format", "csv") == redone("info") == redone("mask") == ()
-    assert redone("refine") == CHAIN[4:]
+    assert redone("refine") == CHAIN[4:-1]
 
 
 def test_a_file_that_records_no_method_is_of_the_first(redone):
@@ -118,10 +118,10 @@ def test_a_deleted_stage_is_made_again_and_the_later_ones_stay(redone):
 def test_edited_and_own_stage_files_are_used_and_kept(redone):
     with h5py.File(OUT / "triangulated.h5", "r+") as file:
         file["people/0/positions"][5, 0] = np.nan
-    assert redone("refine") == CHAIN[3:]
+    assert redone("refine") == CHAIN[3:-1]
     motion = mocap.load(OUT / "triangulated.h5")
     mocap.save(replace(motion, people={"7": motion.people["1"]}), OUT / "triangulated.h5")
-    assert redone("refine") == CHAIN[3:]
+    assert redone("refine") == CHAIN[3:-1]
     assert list(mocap.load(find_stage_file(OUT)).people) == ["7"]
 
 
@@ -142,13 +142,13 @@ def test_leftovers_of_an_earlier_run_are_not_the_last_motion(redone, command):
     assert find_stage_file(OUT).name == "refined.h5"
     redone("triangulate", "--people", 1)
     assert find_stage_file(OUT).name == "triangulated.h5"
-    assert command("info").out.count("stale") == 3
+    assert command("info").out.count("stale") == 4
 
 
 def test_imported_motion_replaces_the_folders_take(redone, command):
     [file, _] = mocap.export(mocap.load(OUT / "refined.h5"), "elsewhere", "trc")
     assert redone("import", file) == ("triangulated",)
     assert find_stage_file(OUT).name == "triangulated.h5"
-    assert redone("refine", "--method", "classical") == CHAIN[3:]
+    assert redone("refine", "--method", "classical") == CHAIN[3:-1]
     assert len(mocap.load(find_stage_file(OUT)).people) == 1
     assert "imported 3D motion" in command("match", status=1).err
