@@ -66,11 +66,12 @@ def read_mot(path: Path) -> Table:
 
 
 def score(ours: Table, theirs: Table) -> list[float]:
-    """The mean absolute error of each of _GROUPS in degrees, at equal times."""
+    """The mean absolute error of each of _GROUPS in degrees, at the times that both have."""
+    shared = (ours["time"] >= theirs["time"][0]) & (ours["time"] <= theirs["time"][-1])
 
     def error(name: str) -> float:
         difference = ours.get(name, np.nan) - np.interp(ours["time"], theirs["time"], theirs[name])
-        return float(np.abs((difference + 180) % 360 - 180).mean())
+        return float(np.abs((difference + 180) % 360 - 180)[shared].mean())
 
     return [float(np.mean([error(name) for name in names])) for names in _GROUPS.values()]
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mocap.body.model import SUFFIX, Vector, finger_bone
-from mocap.skeleton import FINGERS, SIDES
+from mocap.skeleton import FINGERS, SIDES, both_sides
+
+DEFAULT_SLACK = 0.005
 
 
 @dataclass(frozen=True)
@@ -20,21 +22,22 @@ class Landmark:
     # The standard deviation of its constant place, from person to person and tool to tool.
     spread: Vector = (0, 0, 0)
     # The standard deviation by which even an exact measurement misses a rigid segment.
-    slack: float = 0.005
+    slack: float = DEFAULT_SLACK
 
 
 _LOOSE = (0.05, 0.05, 0.02)  # for a point that detectors define differently
+# The model's pelvis is level when the line from its posterior to its anterior spines falls by this
+# angle, as is usual in standing. That is OpenSim's zero. Clinical angles count from a level line.
+STANDING_TILT_DEGREES = 12.0
+_SPINES_SLOPE = np.tan(np.radians(STANDING_TILT_DEGREES))
 _MIDDLE = {
     "nose": Landmark("head", (0.115, 0.02, 0), (0.02, 0, 0)),
     "head_top": Landmark("head", (0, 0.15, 0), _LOOSE, 0.015),
     "head": Landmark("head", (0, 0.08, 0), _LOOSE, 0.015),
     "neck": Landmark("chest", (0, 0.16, 0), _LOOSE, 0.02),
     "mid_hip": Landmark("pelvis", (-0.0563, -0.0785, 0), _LOOSE, 0.015),
-    "sacrum": Landmark("pelvis", (-0.165, 0, 0), (0.04, 0, 0.005)),
+    "sacrum": Landmark("pelvis", (-0.175, 0.185 * _SPINES_SLOPE, 0), (0.04, 0, 0.005)),
 }
-# The sole is parallel to the line from the heel to the big toe, and the pelvis is level when its
-# anterior and posterior spines are equally high. These points therefore have no vertical spread
-# of their own: they define the zero of the ankle's angle and of the pelvis's tilt.
 _RIGHT = {
     "hip": Landmark("femur"),
     "knee": Landmark("tibia"),
@@ -44,7 +47,7 @@ _RIGHT = {
     "small_toe": Landmark("calcn", (0.161, 0.021, 0.05), (0.03, 0.02, 0.02), 0.008),
     "metatarsal": Landmark("calcn", (0.17, 0.021, 0), (0.02, 0.005, 0.015)),
     "asis": Landmark("pelvis", (0.01, 0, 0.128), (0.03, 0, 0.03)),
-    "psis": Landmark("pelvis", (-0.155, 0, 0.045), (0.04, 0, 0.02)),
+    "psis": Landmark("pelvis", (-0.165, 0.175 * _SPINES_SLOPE, 0.045), (0.04, 0, 0.02)),
     "shoulder": Landmark("humerus", slack=0.008),
     "elbow": Landmark("ulna", slack=0.008),
     "wrist": Landmark("hand", slack=0.008),
@@ -57,13 +60,22 @@ _RIGHT = {
     "eye": Landmark("head", (0.09, 0.055, 0.032), (0.02, 0.015, 0.01)),
 }
 _SOLE = ("heel", "big_toe", "small_toe", "metatarsal")
+_SPINES = ("left_asis", "right_asis", "left_psis", "right_psis", "sacrum")
+# The points that define a zero, each with the slope of the plane in which alone it may move. The
+# sole is parallel to the line from the heel to the big toe, and the spines give the pelvis's tilt.
+_IN_PLANE = {
+    **dict.fromkeys(both_sides("heel", "big_toe"), 0.0),
+    **dict.fromkeys(_SPINES, -_SPINES_SLOPE),
+}
+_LEG_CENTRES = both_sides("hip", "knee")  # moved forwards or back, they would bend the zero pose
 # Points that shift together, with the standard deviation of that shift.
 _GROUPS = (
-    (("left_asis", "right_asis", "left_psis", "right_psis", "sacrum"), (0, 0.03, 0)),
-    (("left_shoulder", "right_shoulder"), (0, 0.015, 0)),
-    (("nose", "left_ear", "right_ear", "left_eye", "right_eye"), (0.02, 0.02, 0)),
+    (_SPINES, (0, 0.03, 0)),
+    (both_sides("shoulder"), (0, 0.015, 0)),
+    (("nose", *both_sides("ear", "eye")), (0.02, 0.02, 0)),
     *((tuple(f"{side}_{part}" for part in _SOLE), (0, 0.03, 0)) for side in SIDES),
 )
+_PLANE_SPREAD = 1e-4
 _LEAST_SPREAD = 0.003
 _FINGER_SLACK = 0.003
 
@@ -92,8 +104,15 @@ LANDMARKS = _MIDDLE | {
 
 def offset_covariance(landmarks: Mapping[str, Landmark], bias: float) -> np.ndarray:
     """[3 M, 3 M] of the points' true places. `bias` is the detector's, in metres per axis."""
-    spreads = np.array([landmark.spread for landmark in landmarks.values()], float)
-    covariance = np.diag(spreads.ravel() ** 2 + _LEAST_SPREAD**2 + bias**2)
+    covariance = np.zeros((len(landmarks), 3, len(landmarks), 3))
+    for index, (name, landmark) in enumerate(landmarks.items()):
+        root = np.diag(np.sqrt(np.square(landmark.spread) + _LEAST_SPREAD**2 + bias**2))
+        if name in _IN_PLANE:
+            root[1] = _IN_PLANE[name] * root[0, 0], _PLANE_SPREAD, 0
+        if name in _LEG_CENTRES:
+            root[0, 0] = _PLANE_SPREAD
+        covariance[index, :, index] = root @ root.T
+    covariance = covariance.reshape(3 * len(landmarks), -1)
     for names, spread in _GROUPS:
         members = np.array([name in names for name in landmarks])
         covariance += np.kron(np.outer(members, members), np.diag(np.square(spread)))

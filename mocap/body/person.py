@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from mocap.body.contact import Contacts
-from mocap.body.landmarks import LANDMARKS
+from mocap.body.landmarks import DEFAULT_SLACK, LANDMARKS
 from mocap.body.model import SUFFIX, generic_tree, scaled_tree, without_side
 from mocap.body.observability import observed_coordinates
 from mocap.body.observations import Observations
@@ -21,6 +21,7 @@ from mocap.data import Shape
 from mocap.skeleton import SIDES
 
 _SKIN_SLACK = 0.01  # metres by which a skin marker moves over its bone
+_LEAST_NOISE = 0.001  # metres, of a marker system
 _SLIDING_SIGMA = 0.1  # m/s, of a heel or a toe that rests on the ground
 _FOOT_POINTS = tuple(f"{side}_{part}" for side in SIDES for part in ("heel", "big_toe"))
 
@@ -78,12 +79,16 @@ class PersonModel:
 
     def time_terms(self, times: np.ndarray, contacts: Contacts | None) -> list[Term]:
         """Smoothness, and the feet's contacts if there are any."""
-        terms: list[Term] = [Smoothness(times, acceleration_sigmas(self.tree))]
+        # The slack in the points' covariance changes slowly, so it is no reason to smooth.
+        looseness = np.hypot(self.noise, DEFAULT_SLACK) / np.hypot(self.noise, _LEAST_NOISE)
+        terms: list[Term] = [Smoothness(times, looseness * acceleration_sigmas(self.tree))]
         present = [i for i, name in enumerate(_FOOT_POINTS) if name in self.names]
         if contacts is not None and present:
             markers = np.array([self.names.index(_FOOT_POINTS[i]) for i in present])
             contact = contacts.probability.reshape(len(times), -1)[:, present]
-            terms.append(FootContact(times, markers, contact, contacts.belt, _SLIDING_SIGMA))
+            terms.append(
+                FootContact(times, markers, contact, contacts.belt, looseness * _SLIDING_SIGMA)
+            )
         return terms
 
     def fit(
