@@ -20,7 +20,9 @@ Orientation = tuple[bool, bool, bool]  # transpose, then mirror x, then mirror y
 UNROTATED: Orientation = (False, False, False)
 
 # Containers that hold their own media. A playlist under a video's name would open other files.
-_CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,mxf,flv,h264,hevc"
+CONTAINERS = "mov,matroska,avi,mpegts,mpeg,mpegvideo,asf,mxf,flv,h264,hevc"
+# Videos with this tag were recorded on one clock, so they need not begin at time 0.
+SHARED_CLOCK_TAG = "SHARED_CLOCK"
 
 # These store no presentation timestamps (PTS), so with B-frames their times are in decoding order.
 _FORMATS_WITHOUT_PTS = ("avi", "h264", "hevc", "mpegvideo")
@@ -41,7 +43,7 @@ def opened_container(path: Path) -> Iterator[InputContainer]:
         container = av.open(
             f"file:{Path(path).absolute()}",
             mode="r",
-            container_options={"format_whitelist": _CONTAINERS, "protocol_whitelist": "file"},
+            container_options={"format_whitelist": CONTAINERS, "protocol_whitelist": "file"},
             metadata_errors="replace",
         )
     except OSError as error:
@@ -68,23 +70,25 @@ class Decoder:
         ]
         if not streams:
             raise MocapError(f"{path} holds no video that can be decoded. Re-encode it as H.264.")
-        self._container, self._stream = container, streams[0]
-        self._origin = (container.start_time or 0) / av.time_base
-        self._time_base = float(self._stream.time_base or 1)
-        first_time = (self._stream.start_time or 0) * self._time_base
+        self._container, self.stream = container, streams[0]
+        self.origin = (container.start_time or 0) / av.time_base  # the timestamp of time 0, in s
+        if SHARED_CLOCK_TAG in container.metadata:
+            self.origin = 0.0
+        self._time_base = float(self.stream.time_base or 1)
+        first_time = (self.stream.start_time or 0) * self._time_base
         if start is not None:
-            self._origin = first_time - start
-        self._start = first_time - self._origin
-        aspect = float(self._stream.sample_aspect_ratio or 1)
+            self.origin = first_time - start
+        self._start = first_time - self.origin
+        aspect = float(self.stream.sample_aspect_ratio or 1)
         self.pixel_aspect = aspect if abs(aspect - 1) > _SQUARE_TOLERANCE else 1.0
-        reordered = self._stream.codec_context.has_b_frames
+        reordered = self.stream.codec_context.has_b_frames
         self._has_pts = not (reordered and container.format.name in _FORMATS_WITHOUT_PTS)
         self._had_errors = False
 
     @property
     def rate(self) -> float:
         """The nominal rate where the mean is near it: a dropped frame does not change 30 fps."""
-        nominal, mean = float(self._stream.guessed_rate or 0), float(self._stream.average_rate or 0)
+        nominal, mean = float(self.stream.guessed_rate or 0), float(self.stream.average_rate or 0)
         low, high = _NOMINAL_RATE_RANGE
         if nominal and (not mean or low < nominal / mean < high):
             return nominal
@@ -97,12 +101,12 @@ class Decoder:
 
     def stated_frames(self) -> int:
         """The number of frames that the file states; 0 if it states none."""
-        return self._stream.frames or round(self._stated_seconds() * self.rate)
+        return self.stream.frames or round(self._stated_seconds() * self.rate)
 
     def frames(self) -> Iterator[av.VideoFrame]:
         """Yield all frames, skipping damaged packets and flushing the decoder at the end."""
         try:
-            for packet in self._container.demux(self._stream):
+            for packet in self._container.demux(self.stream):
                 if packet.is_corrupt:
                     self._had_errors = True
                 elif packet.size:
@@ -114,9 +118,7 @@ class Decoder:
     def frames_from(self, time: float) -> Iterator[av.VideoFrame]:
         """Yield the frame at exactly this time and all after it; none if seeking misses it."""
         try:
-            self._container.seek(
-                round((time + self._origin) / self._time_base), stream=self._stream
-            )
+            self._container.seek(round((time + self.origin) / self._time_base), stream=self.stream)
         except av.FFmpegError:
             return
         frames = self.frames()
@@ -130,7 +132,7 @@ class Decoder:
         """Seconds from the start of the file; -inf where the file does not say."""
         if frame.pts is None or not self._has_pts:
             return -np.inf
-        return frame.pts * self._time_base - self._origin
+        return frame.pts * self._time_base - self.origin
 
     def pop_errors(self) -> bool:
         """Whether something could not be decoded since the last call."""
@@ -144,19 +146,19 @@ class Decoder:
 
     def _decode(self, packet: av.Packet | None) -> list[av.VideoFrame]:
         try:
-            return self._stream.codec_context.decode(packet)
+            return self.stream.codec_context.decode(packet)
         except av.FFmpegError:
             self._had_errors = True
             return []
 
     def _stated_seconds(self) -> float:
-        if self._stream.duration:
-            return self._stream.duration * self._time_base
-        tag = re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", self._stream.metadata.get("DURATION", ""))
+        if self.stream.duration:
+            return self.stream.duration * self._time_base
+        tag = re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", self.stream.metadata.get("DURATION", ""))
         if tag is None:
             return 0.0
         end = 3600 * int(tag[1]) + 60 * int(tag[2]) + float(tag[3])  # Matroska's
-        return end - (self._stream.start_time or 0) * self._time_base
+        return end - (self.stream.start_time or 0) * self._time_base
 
 
 def continues(first: Path, second: Path) -> bool | None:

@@ -121,8 +121,7 @@ class BlazePose:
             return None
 
     def __call__(self, frames: Iterable[Frame], state: State) -> tuple[list[np.ndarray], State]:
-        columns = (state.get(name, ()) for name in _TRACKLET_FIELDS)
-        tracklets = [Tracklet(*values) for values in zip(*columns, strict=True)]
+        tracklets = _from_state(state)
         history: list[tuple[Frame, list[Pose]]] = []
         changes = state
         for frame in frames:
@@ -149,10 +148,15 @@ class BlazePose:
         min_radius = self._bystander_radius(poses)
         tracklets = [t for t in tracklets if region_radius(t.region) >= min_radius]
         return [_to_rows(poses) for _, poses in history], changes | {
-            **{name: np.array([getattr(t, name) for t in tracklets]) for name in _TRACKLET_FIELDS},
+            **_to_state(tracklets),
             "votes": votes,  # for the camera's orientation
             "chunk": np.array(chunk + 1),
         }
+
+    def follow(self, frame: Frame, state: State) -> tuple[np.ndarray, State]:
+        """Track the known people into one frame, without the search for new ones."""
+        poses, tracklets = self._track(frame, _from_state(state), [])
+        return _to_rows(poses), state | _to_state(tracklets)
 
     def redetect(
         self, frame: Frame, expected: np.ndarray, wanted: Sequence[int]
@@ -300,6 +304,15 @@ def _share_of_tiles(
         for tile in make_tiles(image, level, up)[turn % period :: period]
         if changes is None or has_changed(image, tile, changes, period)
     ]
+
+
+def _from_state(state: State) -> list[Tracklet]:
+    columns = (state.get(name, ()) for name in _TRACKLET_FIELDS)
+    return [Tracklet(*values) for values in zip(*columns, strict=True)]
+
+
+def _to_state(tracklets: Sequence[Tracklet]) -> State:
+    return {name: np.array([getattr(t, name) for t in tracklets]) for name in _TRACKLET_FIELDS}
 
 
 def _start_tracklet(pose: Pose, frame: Frame) -> Tracklet:
