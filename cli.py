@@ -12,6 +12,7 @@ from mocap.commands import (
     inbetween,
     info,
     kinematics,
+    record,
     report,
     stages,
     sync,
@@ -32,6 +33,7 @@ app = typer.Typer(
 app.callback()(info.global_options)
 app.command()(stages.run)
 app.command()(demo.demo)
+app.command()(record.record)
 app.command()(stages.detect)
 app.command("import")(stages.import_files)
 app.command()(stages.match)

@@ -18,6 +18,7 @@ from .io.motion.exporting import export as export
 from .io.stagefile.hdf5 import load as load
 from .io.stagefile.hdf5 import opened as opened
 from .io.stagefile.hdf5 import save as save
+from .live.recording import record as record
 from .pipeline.api import detect as detect
 from .pipeline.api import match as match
 from .pipeline.api import run as run

@@ -15,7 +15,7 @@ STAGES = ("detection", "matching", "triangulation", "completion")
 # The packages of mocap/, lowest first. Each imports only those before it.
 LAYERS = (
     "geometry", "world", "kinematics", "io", "rig", "stages", "body", "analysis", "viz", "pipeline",
-    "research", "commands",
+    "live", "research", "commands",
 )  # fmt: skip
 FORBIDDEN = {
     "calib": ("mocap", "mmdm", "cli", "torch", "h5py"),

@@ -11,18 +11,17 @@ from mocap.commands import console
 from mocap.commands.exit_codes import until_interrupted
 from mocap.commands.options import DEFAULT_OUT, Out, Stage
 
+Port = Annotated[int, Option(min=0, max=65535, help="If it is busy, or 0, any free port is taken.")]
+Browser = Annotated[bool, Option(help="Open the page in your browser.")]
+
 
 def view(
     out: Out = DEFAULT_OUT,
     stage: Stage = None,
-    port: Annotated[
-        int, Option(min=0, max=65535, help="If it is busy, or 0, any free port is taken.")
-    ] = 8080,
-    browser: Annotated[bool, Option(help="Open the page in your browser.")] = True,
+    port: Port = 8080,
+    browser: Browser = True,
 ) -> None:
     """Play the take in 3D in the browser. Only this machine can connect."""
-    import webbrowser
-
     from mocap.io.filesystem import temporary_copy
     from mocap.io.stagefile.hdf5 import opened
     from mocap.io.stagefile.workspace import find_stage_file
@@ -36,11 +35,14 @@ def view(
         with closing(Player(motion, take_name(out), port)) as player, until_interrupted():
             console.say(f"The {motion.stage} motion is at {player.url}", "bold")
             console.say("Ctrl-C stops the viewer.")
-            if browser and _has_screen():
-                webbrowser.open(player.url)
+            if browser:
+                open_page(player.url)
             player.run()
 
 
-def _has_screen() -> bool:
-    """Without one, Python would start a text browser in this terminal."""
-    return sys.platform != "linux" or bool({"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys())
+def open_page(url: str) -> None:
+    import webbrowser
+
+    # Without a screen, Python would start a text browser in this terminal.
+    if sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
+        webbrowser.open(url)

@@ -14,6 +14,7 @@ from mmdm.settings import convert_table, setting_types, suggest
 from mocap.body.opensim.settings import KinematicsSettings
 from mocap.errors import MocapError
 from mocap.io.limits import MAX_FILE_BYTES, MAX_RECORD_BYTES
+from mocap.pipeline.live_settings import CameraSettings
 from mocap.pipeline.settings import (
     COMMON,
     PATH_OPTIONS,
@@ -26,7 +27,7 @@ from mocap.pipeline.settings import (
 )
 
 # The tables of the commands that `mocap run` does not run.
-_COMMAND_TABLES: dict[str, Any] = {"kinematics": KinematicsSettings}
+_COMMAND_TABLES: dict[str, Any] = {"kinematics": KinematicsSettings, "record": CameraSettings}
 # This is far above any real config file, and below a video that is given by mistake.
 _MAX_CONFIG_BYTES = 1_000_000
 _EXPORT_TYPES = {"ground": bool, "hands": bool}  # the table [export], which no stage reads

@@ -1,0 +1,1 @@
+"""Cameras in real time: recording a take, and poses as they happen."""
