@@ -131,7 +131,14 @@ def _no_residual(_: object, posed: terms.Posed) -> terms.Residual:
 
 def switches() -> Iterator[tuple[str, AbstractContextManager]]:
     """Each part of the fit, and a context in which it is off."""
-    for term in ("Reprojection", "Smoothness", "FootContact", "JointLimits", "PosePrior"):
+    for term in (
+        "Reprojection",
+        "Smoothness",
+        "GimbalDamping",
+        "FootContact",
+        "JointLimits",
+        "PosePrior",
+    ):
         yield term, patch.object(getattr(terms, term), "residual", _no_residual)
     yield "the covariances' shape", patch.object(observations, "_ISOTROPIC_SHARE", 1.0)
     yield "marker registration", patch.object(registration, "_ROUNDS", 0)

@@ -7,6 +7,7 @@ import numpy as np
 # Of the squared angles, per second, against radians of extra travel. It brings a joint back to
 # the smaller of its two sets of angles when it next passes near gimbal lock.
 _SIZE_WEIGHT = 0.5
+_OUTER_WEIGHT = 0.1  # of the change of the outer angles, where they cancel
 _LOWEST = np.radians([-135, -270, -180])  # where the ranges of an arm's angles start
 
 
@@ -22,37 +23,41 @@ def euler_angles(rotations: np.ndarray, order: str) -> np.ndarray:
 
 
 def continuous_angles(
-    angles: np.ndarray, times: np.ndarray, start: np.ndarray | None, wraps: bool
+    angles: np.ndarray, times: np.ndarray, start: np.ndarray | None, is_arm: bool
 ) -> np.ndarray:
     """Choose in each frame between the two sets of angles [T, 3] that give the same rotation.
 
     The Viterbi algorithm finds the sequence along which the joint travels least, so the set
-    changes only near gimbal lock. The angles continue from `start` [3]. Unless the joint `wraps`,
-    as an arm does, they also count whole turns, and only the middle one has a preferred size.
+    changes only near gimbal lock. The angles continue from `start` [3], and count whole turns. An
+    arm prefers all three to be small, and the pelvis only the middle one.
     """
     rows = np.flatnonzero(np.isfinite(angles).all(axis=1))
     if not len(rows):
         return angles
+    in_range = in_arm_range if is_arm else _wrapped
     own = angles[rows]
-    sets = np.stack([own, own * [1, -1, 1] + [np.pi, -np.pi, np.pi]], axis=1)
-    if wraps:
-        sets = (sets - _LOWEST) % (2 * np.pi) + _LOWEST
-    size = (sets**2).sum(axis=2) if wraps else _wrapped(sets[..., 1]) ** 2
-    seconds = np.diff(times[rows], prepend=times[rows[0]] - 1.0)
-    first = sets[0] if start is None else np.stack([start, start])
+    sets = in_range(np.stack([own, own * [1, -1, 1] + np.pi], axis=1))
+    size = (sets**2).sum(axis=2) if is_arm else sets[..., 1] ** 2
+    seconds = np.minimum(np.diff(times[rows], prepend=-np.inf), 1)
+    first = sets[0] if start is None else in_range(np.stack([start, start]))
     before = np.concatenate([first[None], sets[:-1]])[:, :, None]
-    step = sets[:, None] - before if wraps else _wrapped(sets[:, None] - before)
-    # At gimbal lock the outer angles turn about one axis, so they can cancel each other.
-    travel = np.abs(step[..., 1]) + np.abs(step[..., 0] * np.cos(before[..., 1]))
-    travel += np.abs(step[..., 0]) / 10 + np.abs(step[..., 2]) / 10
-    choice = _viterbi(travel + _SIZE_WEIGHT * (size * np.minimum(seconds, 1)[:, None])[:, None])
+    step = np.abs(sets[:, None] - before if is_arm else _wrapped(sets[:, None] - before))
+    # At gimbal lock the outer angles turn about one axis, so their changes can cancel.
+    travel = step[..., 1] + step[..., 0] * np.abs(np.cos(before[..., 1]))
+    travel += _OUTER_WEIGHT * (step[..., 0] + step[..., 2])
+    choice = _viterbi(travel + _SIZE_WEIGHT * (size * seconds[:, None])[:, None])
     chosen = sets[np.arange(len(rows)), choice]
-    if not wraps:
-        origin = _wrapped(chosen[0]) if start is None else start
-        chosen = np.unwrap(np.vstack([origin, chosen]), axis=0)[1:]
+    change = np.diff(chosen, axis=0, prepend=[chosen[0] if start is None else in_range(start)])
+    # A change of set is about half a turn, and is left for the solver to smooth.
+    turns = np.cumsum(np.sign(change) * (np.abs(change) > 1.5 * np.pi), axis=0)
     result = np.full_like(angles, np.nan)
-    result[rows] = chosen
+    result[rows] = chosen - 2 * np.pi * turns + (0 if start is None else start - in_range(start))
     return result
+
+
+def in_arm_range(angles: np.ndarray) -> np.ndarray:
+    """An arm's angles [..., 3] without their whole turns."""
+    return (angles - _LOWEST) % (2 * np.pi) + _LOWEST
 
 
 def _wrapped(angles: np.ndarray) -> np.ndarray:

@@ -6,14 +6,19 @@ import numpy as np
 
 from mocap.body.euler import continuous_angles, euler_angles
 from mocap.body.landmarks import Joints
-from mocap.body.model import PELVIS_POSITION, SUFFIX
+from mocap.body.model import (
+    ARM_ANGLES,
+    HIP_ANGLES,
+    LUMBAR_ANGLES,
+    NECK_ANGLES,
+    PELVIS_POSITION,
+    SUFFIX,
+)
 from mocap.body.tree import Tree
 from mocap.geometry.vectors import angle_between, rotate, rotate_inverse, shortest_arc, unit
 
 _FORWARD, _UP, _RIGHT = np.eye(3)
 _ROOT = ("pelvis_rotation", "pelvis_list", "pelvis_tilt")
-_LUMBAR = ("lumbar_extension", "lumbar_bending", "lumbar_rotation")
-_NECK = ("neck_extension", "neck_bending", "neck_rotation")
 _STRAIGHT = np.sin(np.radians(20))  # a smaller bend says little about a limb's twist
 _LUMBAR_SHARE = 0.3  # of the flexion between the trunk and the thighs
 
@@ -34,33 +39,33 @@ def guess_poses(
     """
     poses = np.full((len(times), len(tree.coordinates)), np.nan)
 
-    def set_ball(names: tuple[str, ...], angles: np.ndarray, wraps: bool = True) -> None:
+    def set_ball(names: tuple[str, ...], angles: np.ndarray, is_arm: bool = True) -> None:
         columns = tree.columns(names)
         start = None if previous is None else previous[columns]
-        poses[:, columns] = continuous_angles(angles, times, start, wraps)
+        poses[:, columns] = continuous_angles(angles, times, start, is_arm)
 
     pelvis, torso = _pelvis_axes(joints), _torso_axes(joints)
     pelvis = np.where(np.isnan(pelvis), torso, pelvis)
     torso = np.where(np.isnan(torso), pelvis, torso)
-    set_ball(_ROOT, euler_angles(pelvis, "YXZ"), wraps=False)
+    set_ball(_ROOT, euler_angles(pelvis, "YXZ"), is_arm=False)
     poses[:, tree.columns(PELVIS_POSITION)] = _pelvis_origin(tree, joints, pelvis)
-    poses[:, tree.columns(_LUMBAR)] = euler_angles(pelvis.mT @ torso, "ZXY")
+    poses[:, tree.columns(LUMBAR_ANGLES)] = euler_angles(pelvis.mT @ torso, "ZXY")
     face = joints["nose"] - joints.middle("ear")
     head = segment_axes(np.cross(joints.across("ear"), face), face)
-    poses[:, tree.columns(_NECK)] = euler_angles(torso.mT @ head, "ZXY")
+    poses[:, tree.columns(NECK_ANGLES)] = euler_angles(torso.mT @ head, "ZXY")
     for side, suffix in SUFFIX.items():
         sign = 1 if side == "right" else -1
         hip, knee, ankle = (joints[f"{side}_{part}"] for part in ("hip", "knee", "ankle"))
         toes = joints[f"{side}_big_toe"] - ankle
         knee = np.where(np.isnan(knee), _plausible_knee(tree, hip, ankle, pelvis), knee)
         thigh = _limb_axes(pelvis, hip - knee, knee - ankle, toes)
-        names = ("hip_flexion", "hip_adduction", "hip_rotation", "knee_angle")
+        names = (*HIP_ANGLES, "knee_angle")
         *ball, hinge = tree.columns(tuple(name + suffix for name in names))
         poses[:, ball] = euler_angles(thigh, "ZXY") * [1, sign, sign]
         poses[:, hinge] = angle_between(knee - hip, ankle - knee)
         shoulder, elbow, wrist = (joints[f"{side}_{p}"] for p in ("shoulder", "elbow", "wrist"))
         arm = _limb_axes(torso, shoulder - elbow, wrist - elbow, np.full_like(wrist, np.nan))
-        shoulder_angles = tuple(name + suffix for name in ("arm_flex", "arm_add", "arm_rot"))
+        shoulder_angles = tuple(name + suffix for name in ARM_ANGLES)
         set_ball(shoulder_angles, euler_angles(arm, "ZXY") * [1, sign, sign])
         bend = angle_between(elbow - shoulder, wrist - elbow)
         poses[:, tree.coordinates.index(f"elbow_flex{suffix}")] = bend

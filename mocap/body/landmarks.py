@@ -25,13 +25,14 @@ class Landmark:
     slack: float = DEFAULT_SLACK
 
 
+_FACE_SLACK = 0.015  # a neck also shifts the head, and that must not bend the trunk
 _LOOSE = (0.05, 0.05, 0.02)  # for a point that detectors define differently
 # The model's pelvis is level when the line from its posterior to its anterior spines falls by this
 # angle, as is usual in standing. That is OpenSim's zero. Clinical angles count from a level line.
 STANDING_TILT_DEGREES = 12.0
 _SPINES_SLOPE = np.tan(np.radians(STANDING_TILT_DEGREES))
 _MIDDLE = {
-    "nose": Landmark("head", (0.115, 0.02, 0), (0.02, 0, 0)),
+    "nose": Landmark("head", (0.115, 0.02, 0), (0.02, 0, 0), _FACE_SLACK),
     "head_top": Landmark("head", (0, 0.15, 0), _LOOSE, 0.015),
     "head": Landmark("head", (0, 0.08, 0), _LOOSE, 0.015),
     "neck": Landmark("chest", (0, 0.16, 0), _LOOSE, 0.02),
@@ -56,8 +57,8 @@ _RIGHT = {
     "index": Landmark("hand", (0.01, -0.09, 0.025), (0, 0.03, 0), 0.02),
     "pinky": Landmark("hand", (0.01, -0.08, -0.025), (0, 0.03, 0), 0.02),
     "thumb": Landmark("hand", (0.02, -0.05, 0.03), (0.01, 0.03, 0.01), 0.025),
-    "ear": Landmark("head", (0, 0.035, 0.075), (0, 0, 0.015)),
-    "eye": Landmark("head", (0.09, 0.055, 0.032), (0.02, 0.015, 0.01)),
+    "ear": Landmark("head", (0, 0.035, 0.075), (0, 0, 0.015), _FACE_SLACK),
+    "eye": Landmark("head", (0.09, 0.055, 0.032), (0.02, 0.015, 0.01), _FACE_SLACK),
 }
 _SOLE = ("heel", "big_toe", "small_toe", "metatarsal")
 _SPINES = ("left_asis", "right_asis", "left_psis", "right_psis", "sacrum")
@@ -72,7 +73,7 @@ _LEG_CENTRES = both_sides("hip", "knee")  # moved forwards or back, they would b
 _GROUPS = (
     (_SPINES, (0, 0.03, 0)),
     (both_sides("shoulder"), (0, 0.015, 0)),
-    (("nose", *both_sides("ear", "eye")), (0.02, 0.02, 0)),
+    (("nose", *both_sides("ear", "eye")), (0.05, 0.05, 0)),
     *((tuple(f"{side}_{part}" for part in _SOLE), (0, 0.03, 0)) for side in SIDES),
 )
 _PLANE_SPREAD = 1e-4

@@ -23,6 +23,10 @@ Vector = tuple[float, float, float]
 
 PELVIS_ANGLES = ("pelvis_tilt", "pelvis_list", "pelvis_rotation")
 PELVIS_POSITION = ("pelvis_tx", "pelvis_ty", "pelvis_tz")
+LUMBAR_ANGLES = ("lumbar_extension", "lumbar_bending", "lumbar_rotation")
+NECK_ANGLES = ("neck_extension", "neck_bending", "neck_rotation")
+HIP_ANGLES = ("hip_flexion", "hip_adduction", "hip_rotation")
+ARM_ANGLES = ("arm_flex", "arm_add", "arm_rot")
 SUFFIX = {"left": "_l", "right": "_r"}
 _X, _Y, _Z = (1, 0, 0), (0, 1, 0), (0, 0, 1)
 _MIRROR = np.array([1, 1, -1])
@@ -50,9 +54,9 @@ class _Part:
     origin: Vector = (0, 0, 0)  # from the joint
 
 
-def _ball(names: str, shares: Vector = (1, 1, 1)) -> tuple[_Motion, ...]:
+def _ball(names: tuple[str, ...], shares: Vector = (1, 1, 1)) -> tuple[_Motion, ...]:
     """Rotations about Z, then X, then Y, each by a share of its coordinate."""
-    return tuple(map(_Motion, names.split(), (_Z, _X, _Y), shares))
+    return tuple(map(_Motion, names, (_Z, _X, _Y), shares))
 
 
 # The knee of Walker et al. (J. Biomech., 1988) glides and turns inwards as it bends.
@@ -77,19 +81,17 @@ _ROOT = (
     _Motion("pelvis_list", _X),
     _Motion("pelvis_tilt", _Z),
 )
-_LUMBAR = "lumbar_extension lumbar_bending lumbar_rotation"
-_NECK = "neck_extension neck_bending neck_rotation"
 _LUMBAR_JOINT, _FOREARM = (-0.1007, 0.0815, 0), (-0.0155, -0.2489, 0.0397)
 # `torso` is the trunk as one rigid part, which defines the lumbar angles and carries the mass.
 # The three parts of the spine bend in an arc whose chord is that part.
 _MIDDLE = (
     _Part("pelvis", "", (0, 0, 0), _ROOT),
-    _Part("torso", "pelvis", _LUMBAR_JOINT, _ball(_LUMBAR)),
-    _Part("lumbar", "pelvis", _LUMBAR_JOINT, _ball(_LUMBAR, (0.65, 0.65, 0.2))),
-    _Part("abdomen", "lumbar", (0, 0.11, 0), _ball(_LUMBAR, (1, 1, 0.6)), "pelvis"),
-    _Part("chest", "abdomen", (0, 0.11, 0), _ball(_LUMBAR, (1.25, 1.25, 1)), "pelvis"),
-    _Part("neck", "chest", (-0.005, 0.2, 0), _ball(_NECK, (0.5, 0.5, 0.4))),
-    _Part("head", "neck", (0.02, 0.11, 0), _ball(_NECK), "chest"),
+    _Part("torso", "pelvis", _LUMBAR_JOINT, _ball(LUMBAR_ANGLES)),
+    _Part("lumbar", "pelvis", _LUMBAR_JOINT, _ball(LUMBAR_ANGLES, (0.65, 0.65, 0.2))),
+    _Part("abdomen", "lumbar", (0, 0.11, 0), _ball(LUMBAR_ANGLES, (1, 1, 0.6)), "pelvis"),
+    _Part("chest", "abdomen", (0, 0.11, 0), _ball(LUMBAR_ANGLES, (1.25, 1.25, 1)), "pelvis"),
+    _Part("neck", "chest", (-0.005, 0.2, 0), _ball(NECK_ANGLES, (0.5, 0.5, 0.4))),
+    _Part("head", "neck", (0.02, 0.11, 0), _ball(NECK_ANGLES), "chest"),
 )
 _GIRDLE = (_Motion("girdle_protraction", _Y), _Motion("girdle_elevation", (-1, 0, 0)))
 _SIDED = (
@@ -97,7 +99,7 @@ _SIDED = (
         "femur",
         "pelvis",
         (-0.0563, -0.0785, 0.0773),
-        _ball("hip_flexion hip_adduction hip_rotation"),
+        _ball(HIP_ANGLES),
     ),
     _Part("tibia", "femur", (-0.0081, -0.4080, -0.0028), _KNEE, origin=(0.0081, 0.0035, 0.0015)),
     _Part("talus", "tibia", (-0.01, -0.4, 0), (_Motion("ankle_angle", (-0.105, -0.174, 0.9791)),)),
@@ -109,7 +111,7 @@ _SIDED = (
     ),
     _Part("toes", "calcn", (0.1788, -0.002, 0.0011), (_Motion("mtp_angle", (0.581, 0, -0.8139)),)),
     _Part("girdle", "chest", (0.02, 0.1515, 0.02), _GIRDLE),
-    _Part("humerus", "girdle", (-0.0168, 0, 0.15), _ball("arm_flex arm_add arm_rot"), "torso"),
+    _Part("humerus", "girdle", (-0.0168, 0, 0.15), _ball(ARM_ANGLES), "torso"),
     _Part(
         "ulna",
         "humerus",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mocap.body.landmarks import Joints
-from mocap.body.model import PELVIS_POSITION, SUFFIX
+from mocap.body.model import LUMBAR_ANGLES, NECK_ANGLES, PELVIS_POSITION, SUFFIX
 from mocap.body.tree import Tree
 from mocap.skeleton import FINGERS, both_sides
 
@@ -18,10 +18,8 @@ def observed_coordinates(tree: Tree, joints: Joints) -> np.ndarray:
     shown = {
         **dict.fromkeys((*PELVIS_POSITION, "pelvis_list", "pelvis_rotation"), hips),
         "pelvis_tilt": hips & (shoulders | pelvis_back & joints.has(*both_sides("asis"))),
-        **{f"lumbar_{name}": hips & shoulders for name in ("extension", "bending", "rotation")},
-        **{
-            f"neck_{name}": shoulders & (face >= 3) for name in ("extension", "bending", "rotation")
-        },
+        **dict.fromkeys(LUMBAR_ANGLES, hips & shoulders),
+        **dict.fromkeys(NECK_ANGLES, shoulders & (face >= 3)),
     }
     for side, suffix in SUFFIX.items():
         own = _limb_coordinates(joints, side, hips, shoulders)

@@ -15,7 +15,9 @@ from mocap.io.motion.marker_sets import pelvis_markers
 from mocap.rows import read_rows
 from mocap.skeleton import LIMB_BONES
 
-_RADIUS_SIGMAS = 2.5  # the radius that holds 90% of a 3D normal distribution
+# A 90% radius is 2.5 standard deviations. The motion prior's result has usual poses already, so it
+# counts for more against the body's own pose prior. Tuned on CMU `val`.
+_RADIUS_SIGMAS = 4.0
 _MAD_TO_SIGMA = 1.4826  # the standard deviation of a normal distribution over its median deviation
 _GENERATED_SIGMA = 0.03  # metres, of a generated point that states no uncertainty
 _ISOTROPIC_SHARE = 0.5  # of the variance of the prior's result; the rest has the cameras' shape

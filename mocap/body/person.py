@@ -9,13 +9,22 @@ from functools import cache, cached_property
 import numpy as np
 
 from mocap.body.contact import Contacts
+from mocap.body.euler import in_arm_range
 from mocap.body.landmarks import DEFAULT_SLACK, LANDMARKS
-from mocap.body.model import SUFFIX, generic_tree, scaled_tree, without_side
+from mocap.body.model import ARM_ANGLES, SUFFIX, generic_tree, scaled_tree, without_side
 from mocap.body.observability import observed_coordinates
 from mocap.body.observations import Observations
 from mocap.body.prior import acceleration_sigmas, pose_prior
 from mocap.body.solver import ITERATIONS, solve
-from mocap.body.terms import FootContact, JointLimits, Points, PosePrior, Smoothness, Term
+from mocap.body.terms import (
+    FootContact,
+    GimbalDamping,
+    JointLimits,
+    Points,
+    PosePrior,
+    Smoothness,
+    Term,
+)
 from mocap.body.tree import Markers, Posed, Tree
 from mocap.data import Shape
 from mocap.skeleton import SIDES
@@ -24,6 +33,9 @@ _SKIN_SLACK = 0.01  # metres by which a skin marker moves over its bone
 _LEAST_NOISE = 0.001  # metres, of a marker system
 _SLIDING_SIGMA = 0.1  # m/s, of a heel or a toe that rests on the ground
 _FOOT_POINTS = tuple(f"{side}_{part}" for side in SIDES for part in ("heel", "big_toe"))
+# Of the joints that can reach gimbal lock.
+_FIRST_ANGLES = ("pelvis_rotation", "arm_flex_r", "arm_flex_l")
+_MIDDLE_ANGLES = ("pelvis_list", "arm_add_r", "arm_add_l")
 
 shared_generic_tree = cache(generic_tree)
 
@@ -74,14 +86,22 @@ class PersonModel:
 
     def pose_terms(self, seen: Observations, guess: np.ndarray) -> list[Term]:
         """The prior and the limits. In a gap, the prior holds a coordinate near its `guess`."""
-        mean = np.where(observed_coordinates(self.tree, seen.joints), self._prior.mean, guess)
+        usual = np.tile(self._prior.mean, (len(guess), 1))
+        for suffix in SUFFIX.values():
+            arm = self.tree.columns(tuple(name + suffix for name in ARM_ANGLES))
+            usual[:, arm] += guess[:, arm] - in_arm_range(guess[:, arm])  # its whole turns
+        mean = np.where(observed_coordinates(self.tree, seen.joints), usual, guess)
         return [replace(self._prior, mean=mean), JointLimits(self.tree.lower, self.tree.upper)]
 
     def time_terms(self, times: np.ndarray, contacts: Contacts | None) -> list[Term]:
         """Smoothness, and the feet's contacts if there are any."""
         # The slack in the points' covariance changes slowly, so it is no reason to smooth.
         looseness = np.hypot(self.noise, DEFAULT_SLACK) / np.hypot(self.noise, _LEAST_NOISE)
-        terms: list[Term] = [Smoothness(times, looseness * acceleration_sigmas(self.tree))]
+        first, middle = (self.tree.columns(names) for names in (_FIRST_ANGLES, _MIDDLE_ANGLES))
+        terms: list[Term] = [
+            Smoothness(times, looseness * acceleration_sigmas(self.tree)),
+            GimbalDamping(times, first, middle),
+        ]
         present = [i for i, name in enumerate(_FOOT_POINTS) if name in self.names]
         if contacts is not None and present:
             markers = np.array([self.names.index(_FOOT_POINTS[i]) for i in present])

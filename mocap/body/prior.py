@@ -8,7 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from mocap.body.model import PELVIS_ANGLES, PELVIS_POSITION, without_side
+from mocap.body.model import (
+    LUMBAR_ANGLES,
+    NECK_ANGLES,
+    PELVIS_ANGLES,
+    PELVIS_POSITION,
+    without_side,
+)
 from mocap.body.terms import PosePrior
 from mocap.body.tree import Tree
 
@@ -47,12 +53,9 @@ _OTHER_SIGMA = 45.0
 # Standard deviations of the coordinates' accelerations, in radians or metres per second squared.
 _ACCELERATIONS = {
     **dict.fromkeys(PELVIS_POSITION, 15.0),
-    **dict.fromkeys(
-        (*PELVIS_ANGLES, "lumbar_extension", "lumbar_bending", "lumbar_rotation"), 30.0
-    ),
-    **dict.fromkeys(("girdle_protraction", "girdle_elevation", "hip_rotation"), 50.0),
-    **dict.fromkeys(("neck_extension", "neck_bending", "neck_rotation", "subtalar_angle"), 50.0),
-    **dict.fromkeys(("pro_sup", "wrist_flex", "wrist_dev"), 50.0),
+    **dict.fromkeys((*PELVIS_ANGLES, *LUMBAR_ANGLES), 30.0),
+    **dict.fromkeys(("girdle_protraction", "girdle_elevation", *NECK_ANGLES), 50.0),
+    **dict.fromkeys(("hip_rotation", "subtalar_angle", "pro_sup", "wrist_flex", "wrist_dev"), 50.0),
 }
 _OTHER_ACCELERATION = 100.0
 

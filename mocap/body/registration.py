@@ -25,8 +25,8 @@ from mocap.skeleton import ADULT_HEIGHT, both_sides, has_fingers
 SAMPLE_FRAMES = 60  # from which a person is measured
 _ROUNDS, _FIRST_ITERATIONS, _LATER_ITERATIONS = 2, 4, 2
 # Effective sample size: a detector's errors are correlated in time. Tuned on CMU `val`.
-_INDEPENDENT_FRAMES = 4.0
-_BIAS_FRACTION = 0.25  # of the points' noise, that is constant on the body; tuned on CMU `val`
+_INDEPENDENT_FRAMES = 12.0
+_BIAS_FRACTION = 0.15  # of the points' noise, that is constant on the body; tuned on CMU `val`
 # The segments that may carry skin markers, each with the points at its two ends.
 _BONES = {
     "femur": ("hip", "knee"),

@@ -17,6 +17,7 @@ from mocap.geometry.vectors import dot, length, rotate
 
 _HUBER_SIGMAS = 3.0  # a longer residual counts linearly
 _CAUCHY_SIGMAS = 2.4  # a residual of this length has half its weight
+_GIMBAL_SIGMA = 2.0  # radians per second
 _LIMIT_SIGMA = np.radians(1.0)
 
 
@@ -127,6 +128,25 @@ class Smoothness:
         robust = _huber(values)
         before, after = before * robust, after * robust
         return Residual(values * robust, (before, -before - after, after))
+
+
+@dataclass(frozen=True, eq=False)
+class GimbalDamping:
+    """A ball joint's first angle changes slowly near gimbal lock: r = sin(middle)^8 q' / sigma.
+
+    There the first and the last angle can swing by half a turn while the limb hardly moves.
+    """
+
+    times: np.ndarray  # [T] seconds
+    first: list[int]  # the coordinates, one for each joint
+    middle: list[int]
+
+    def residual(self, posed: Posed) -> Residual:
+        nearness = np.zeros_like(posed.poses)
+        nearness[:, self.first] = np.sin(posed.poses[:, self.middle]) ** 8
+        weight = (nearness[1:] + nearness[:-1])[:, posed.free] / 2
+        weight /= _GIMBAL_SIGMA * np.diff(self.times)[:, None]
+        return Residual(weight * np.diff(posed.poses[:, posed.free], axis=0), (-weight, weight))
 
 
 @dataclass(frozen=True, eq=False)

@@ -194,6 +194,6 @@ def test_the_cpu_presets_are_those_of_the_shipped_weights():
 
 def test_a_misspelt_setting_is_named():
     with pytest.raises(
-        ModelError, match=r"model\.encoder.*widht is unknown; depth is .*whole number"
+        ModelError, match=r"model\.encoder.*widht is unknown.*; depth is .*whole number"
     ):
         build_task({"encoder": {"widht": 3, "depth": "9"}}, None)
