@@ -15,6 +15,8 @@ from .data import View as View
 from .errors import MocapError as MocapError
 from .io.importing import import_path as import_path
 from .io.motion.exporting import export as export
+from .io.stagefile.edit_list import Edit as Edit
+from .io.stagefile.edit_list import read_edits as read_edits
 from .io.stagefile.hdf5 import load as load
 from .io.stagefile.hdf5 import opened as opened
 from .io.stagefile.hdf5 import save as save
@@ -22,6 +24,9 @@ from .live.recording import record as record
 from .pipeline.api import detect as detect
 from .pipeline.api import match as match
 from .pipeline.api import run as run
+from .pipeline.editing import edit as edit
+from .pipeline.editing import undo as undo
+from .pipeline.edits.applying import apply_edit as apply_edit
 from .pipeline.gait import gait as gait
 from .stages.completion.masking import mask as mask
 from .stages.completion.settings import CompleteSettings as CompleteSettings

@@ -15,6 +15,7 @@ from mocap.io.stagefile.workspace import CHAIN, COMMAND_OF_STAGE, stage_file
 from mocap.pipeline.config import read_config
 from mocap.pipeline.inputs import Input
 from mocap.pipeline.settings import TABLES, TAKE_OPTIONS, Options, Request
+from mocap.pipeline.takes import are_other_takes, recording_hashes
 
 
 @dataclass(frozen=True)
@@ -23,17 +24,22 @@ class History:
 
     input: Input | None = None
     requests: tuple[Request, ...] = ()
+    recordings: tuple[str, ...] = ()  # the hashes of the input's files at the last request
 
     def with_request(self, request: Request, source: Input | None = None) -> History:
         """Return the history after one more command. `source` is the input that it names.
 
-        A different input clears the history. A repeated command replaces its earlier request, but
-        keeps that request's `TAKE_OPTIONS` unless it overrides them or names the input again.
+        A different input clears the history, also under the same path. A repeated command replaces
+        its earlier request, but keeps that request's `TAKE_OPTIONS` unless it overrides them or
+        names the input again.
         """
-        if source and (self.input is None or self.input.path != source.path):
-            return History(source, (request,))
+        take = source or self.input
+        recordings = recording_hashes(take) if take else ()
+        is_other_take = are_other_takes(recordings, self.recordings)
+        if source and (is_other_take or self.input is None or self.input.path != source.path):
+            return History(source, (request,), recordings)
         kept, overridden = [], set(request.for_step("match"))
-        for earlier in self.requests:
+        for earlier in map(_without_sync, self.requests) if is_other_take else self.requests:
             if earlier.command != request.command:
                 kept.append(earlier)
             elif source is None:
@@ -42,7 +48,7 @@ class History:
                     key: given[key] for key in sorted(TAKE_OPTIONS & given.keys() - overridden)
                 }
                 kept += [Request(earlier.command, carried)] if carried else []
-        return History(source or self.input, (*kept, request))
+        return History(take, (*kept, request), recordings or self.recordings)
 
     def with_options(self, changes: Options) -> History:
         """Return the history with the newest request's options changed. None removes an option."""
@@ -57,7 +63,8 @@ class History:
             for request in self.requests
             if request.options or request.config or request.config_path
         ]
-        content = {"input": source, "commands": [asdict(request) for request in given]}
+        content: Options = {"input": source, "commands": [asdict(request) for request in given]}
+        content["recordings"] = self.recordings
         with atomic_path(out / HISTORY_FILE, backup=False) as partial:
             partial.write_text(json.dumps(content, indent=2) + "\n")
 
@@ -73,13 +80,19 @@ def read_history(out: Path) -> History:
             content["input"]["kind"], Path(content["input"]["path"])
         )
         requests = [Request(**request) for request in content["commands"]]
+        recordings = tuple(map(str, content.get("recordings", ())))
         for request in requests:
             request.for_step("match")
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise MocapError(
             f"{path} is damaged ({error}). Delete it, and give the input and its options again."
         ) from None
-    return History(source, tuple(map(_reload_config, requests)))
+    return History(source, tuple(map(_reload_config, requests)), recordings)
+
+
+def _without_sync(request: Request) -> Request:
+    """Offsets between cameras hold only for the recordings that they were found for."""
+    return replace(request, options={k: x for k, x in request.options.items() if k != "sync"})
 
 
 def _reload_config(request: Request) -> Request:

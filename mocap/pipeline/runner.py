@@ -9,20 +9,29 @@ from __future__ import annotations
 import json
 import shutil
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mocap.data import Detections, Matches, Motion, Progress
 from mocap.errors import MocapError
-from mocap.io.filesystem import lock_folder, remove_partial
-from mocap.io.stagefile.hdf5 import opened, read_inputs, save, to_json
+from mocap.io.filesystem import OutputFolder, lock_folder, remove_partial
+from mocap.io.stagefile.edit_list import Edit, due_at, read_edits
+from mocap.io.stagefile.hdf5 import opened, read_inputs, to_json
 from mocap.io.stagefile.stored_rows import DamagedFileError
-from mocap.io.stagefile.workspace import CHAIN, COMMAND_OF_STAGE, STAGE_OF_COMMAND, stage_file
+from mocap.io.stagefile.workspace import (
+    CHAIN,
+    COMMAND_OF_STAGE,
+    STAGE_OF_COMMAND,
+    edits_in,
+    stage_file,
+)
+from mocap.pipeline.edits.stage_files import edit_again, lasting_edits, save_edited
 from mocap.pipeline.graph import RESUME_FOLDER, Dependencies, StageGraph
 from mocap.pipeline.history import HISTORY_FILE, History, read_history
 from mocap.pipeline.inputs import FOOTAGE, MOTION, Input
 from mocap.pipeline.settings import Request, resolve
+from mocap.pipeline.takes import are_other_takes, set_aside
 from mocap.rows import spill_to
 
 _MODEL_OPTIONS = ("method", "ckpt", "device", "seed", "steps")
@@ -58,14 +67,16 @@ def start_run(
     listener = listener or Listener()
     if source is None and not any((out / name).exists() for name in _pipeline_files()):
         raise _no_input_error(out, request.command)
-    with lock_folder(out, listener.warn):
+    with lock_folder(out, listener.warn) as folder:
         for name in _pipeline_files():
             remove_partial(out / name)
         history = _add_request(read_history(out), request, source, out)
         for earlier in history.requests[:-1]:
             listener.on_remembered_options(earlier)
         graph = StageGraph(out, history.input, resolve(history.requests))
-        yield Run(graph, history, request.command, source is not None, force, listener)
+        last = CHAIN[-1] if request.command == "run" else STAGE_OF_COMMAND.get(request.command)
+        run = Run(graph, history, folder, request.command, "", source is not None, force, listener)
+        yield replace(run, last=last or run.first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +85,9 @@ class Run:
 
     graph: StageGraph
     history: History
+    folder: OutputFolder
     command: str
+    last: str  # the stage that the command asks for
     has_input: bool  # the command names the input, so it may replace every stage up to its last
     force: bool
     listener: Listener
@@ -84,13 +97,6 @@ class Run:
         """The stage that is computed from the user's own files."""
         is_motion = self.graph.input is not None and self.graph.input.kind == MOTION
         return "triangulated" if is_motion else "detections"
-
-    @property
-    def last(self) -> str:
-        """The stage that the command asks for."""
-        return (
-            CHAIN[-1] if self.command == "run" else STAGE_OF_COMMAND.get(self.command, self.first)
-        )
 
     def execute(self) -> Path:
         """Run the missing and stale stages, and return the last stage's file."""
@@ -144,25 +150,33 @@ class Run:
 
     def _may_replace(self, stage: str) -> bool:
         """Tell whether this command may overwrite a damaged or user-saved file of the stage."""
-        return self.has_input or stage == self.last
+        return self.has_input or (stage == self.last and self.command != "edit")
 
     def _update(self, stage: str) -> bool:
         """Update a stage after its parents. Return False if it and its input are both missing."""
         path, recorded = stage_file(self.graph.out, stage), self._recorded_dependencies(stage)
-        if recorded == {} and not self._may_replace(stage):
-            return True  # the user's own file is used as it is
-        inputs = self._current_dependencies(stage, recorded)
+        is_users_own = recorded == {} and not self._may_replace(stage)
+        inputs = None if is_users_own else self._current_dependencies(stage, recorded)
         if inputs is None and recorded is None:
             return False
-        reason = None
+        edits, reason = self._edits(stage), None
         if inputs is not None:
-            reason = (
-                "" if self.force and self._may_replace(stage) else _stale_reason(recorded, inputs)
-            )
-            if reason is not None:
-                self._compute_and_save(stage, inputs, reason)
-        self.listener.on_stage_done(path, reason is not None, stage == self.last)
+            is_forced = self.force and self._may_replace(stage)
+            reason = "" if is_forced else _stale_reason(recorded, inputs)
+        is_edited = reason is None and edits_in(path) != edits
+        if is_edited and inputs is not None and lasting_edits(path, edits):
+            reason = "edits changed"
+        if inputs is not None and reason is not None:
+            self._compute_and_save(stage, inputs, reason)
+        elif is_edited:
+            with self.listener.running_stage(stage, ""), spill_to(self.graph.out):
+                is_edited = edit_again(path, edits)
+        made = reason is not None or is_edited
+        self.listener.on_stage_done(path, made, stage == self.last)
         return True
+
+    def _edits(self, stage: str) -> list[Edit]:
+        return due_at(stage, read_edits(self.graph.out))
 
     def _current_dependencies(
         self, stage: str, recorded: Dependencies | None
@@ -203,15 +217,35 @@ class Run:
                 if self.force and self._may_replace(stage):
                     shutil.rmtree(graph.out / RESUME_FOLDER, ignore_errors=True)
                 value = graph.compute_source(progress)
+                if self._holds_other_take(inputs):
+                    set_aside(self.folder, self._files_in_use())
+                inputs = inputs | {"recordings": self.history.recordings}
             else:
                 parent = parent or stage_file(graph.out, CHAIN[CHAIN.index(stage) - 1])
                 value = graph.compute(stage, stack.enter_context(opened(parent)), progress)
-            save(value, stage_file(graph.out, stage), inputs=inputs)
+            edits = [] if stage == "body" else self._edits(stage)  # a body has its motion's
+            save_edited(value, stage_file(graph.out, stage), inputs, edits)
         # The checkpoint and the device are remembered only once they have worked, so that a bad
         # value does not make the next command fail too.
         has_worked = CHAIN.index(stage) >= CHAIN.index("completed")
         unverified = {} if has_worked else {"ckpt": None, "device": None}
         self.history.with_options(unverified).save(graph.out)
+
+    def _holds_other_take(self, inputs: Dependencies) -> bool:
+        """Tell whether the folder's results are of other recordings than the input's."""
+        for stage in ("detections", "triangulated"):
+            with suppress(MocapError):
+                recorded = read_inputs(stage_file(self.graph.out, stage))
+                if recorded.get("recordings") and self.history.recordings:
+                    return are_other_takes(recorded["recordings"], self.history.recordings)
+                if "input" in recorded:
+                    return recorded["input"] != inputs["input"]
+        return False
+
+    def _files_in_use(self) -> list[Path]:
+        source = [self.graph.input.path] if self.graph.input else []
+        values = (x for request in self.history.requests for x in request.options.values())
+        return source + [Path(x) for x in values if isinstance(x, str) and Path(x).is_absolute()]
 
 
 def _stale_reason(recorded: Dependencies | None, inputs: Dependencies) -> str | None:

@@ -10,13 +10,19 @@ import numpy as np
 from mocap.data import Detections, Matches, Motion, Source
 from mocap.errors import MocapError
 from mocap.io.stagefile.hdf5 import StageValue, opened, stage_name, verify
-from mocap.io.stagefile.workspace import CHAIN, COMMAND_OF_STAGE, current_stages, stage_file
+from mocap.io.stagefile.workspace import (
+    CHAIN,
+    COMMAND_OF_STAGE,
+    current_stages,
+    has_other_edits,
+    stage_file,
+)
 from mocap.rows import blocks
 from mocap.stages.triangulation.reprojection import REPROJECTION_PIXELS
 
 Summary = dict[str, Any]  # plain JSON values; docs/commands.md lists them under `mocap info`
 
-_COUNT_BLOCK_ROWS = 1 << 14  # chosen: these rows have one byte per joint, so blocks can be long
+_COUNT_BLOCK_ROWS = 1 << 14  # these rows have one byte per joint, so blocks can be long
 
 
 def summarise(value: StageValue) -> Summary:
@@ -94,7 +100,7 @@ def inspect_stage_files(path: Path) -> list[Summary]:
     if all(entry["state"] == "current" for entry in entries):
         current = current_stages(path)
         for file, entry in zip(files, entries, strict=True):
-            if file.stem in CHAIN and file.stem not in current:
+            if file.stem in CHAIN and (file.stem not in current or has_other_edits(file)):
                 entry["state"] = "stale"
     return entries
 

@@ -5,6 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 
 from mocap.errors import MocapError
+from mocap.io.filesystem import file_digest
+from mocap.io.stagefile.edit_list import EDITS_FILE, Edit, due_at, edits_of, read_edits, without
+from mocap.io.stagefile.hdf5 import opened, read_inputs
 
 # Each stage's command, and the file that it writes.
 STAGE_OF_COMMAND = {
@@ -22,6 +25,7 @@ CHAIN = ("detections", "matches", "triangulated", "masked", "completed", "refine
 # The stages that hold 3D points, to which a body can be fitted.
 MOTION_STAGES = ("triangulated", "masked", "completed", "refined", "inbetween")
 COMMAND_OF_STAGE = {stage: command for command, stage in STAGE_OF_COMMAND.items()}
+UNEDITED_FOLDER = "unedited"
 
 
 def stage_file(out: Path, stage: str) -> Path:
@@ -31,8 +35,15 @@ def stage_file(out: Path, stage: str) -> Path:
 
 def find_stage_file(out: Path, stage: str | None = None) -> Path:
     """Return the existing file of a stage or command name; by default, the latest 3D points."""
-    if stage is None:
-        return _last_motion(Path(out))
+    path = _last_motion(Path(out)) if stage is None else _named_file(out, stage)
+    if has_other_edits(path):
+        raise MocapError(
+            f"{path} does not show the edits that {EDITS_FILE} now lists. Run `mocap edit apply`."
+        )
+    return path
+
+
+def _named_file(out: Path, stage: str) -> Path:
     name = stage.removesuffix(".h5")
     name = STAGE_OF_COMMAND.get(name, name)
     if name not in COMMAND_OF_STAGE:
@@ -57,8 +68,6 @@ def find_motion_file(out: Path, stage: str | None = None) -> Path:
 
 def current_stages(out: Path) -> dict[str, Path]:
     """Return the files of the folder's current take, without those that earlier runs left stale."""
-    from mocap.io.stagefile.hdf5 import read_inputs
-
     current: dict[str, Path] = {}
     for stage in CHAIN:
         path = stage_file(out, stage)
@@ -79,10 +88,30 @@ def current_stages(out: Path) -> dict[str, Path]:
 
 def is_made_from(path: Path, parent: Path) -> bool:
     """Tell whether a stage file was computed from another, as that is now."""
-    from mocap.io.filesystem import file_digest
-    from mocap.io.stagefile.hdf5 import read_inputs
-
     return path.is_file() and read_inputs(path).get(parent.name) == file_digest(parent)
+
+
+def unedited_file(path: Path) -> Path:
+    """Return where a stage file's result before its own edits is kept."""
+    return path.parent / UNEDITED_FOLDER / path.name
+
+
+def edits_in(path: Path) -> list[Edit]:
+    """Return the edits that a stage file has met."""
+    with opened(path) as result:
+        return edits_of(result)
+
+
+def has_other_edits(path: Path) -> bool:
+    """Tell whether the folder's list of edits has changed since a stage file was written."""
+    out = path.parent
+    if path.stem not in CHAIN or not (out / EDITS_FILE).is_file():
+        return False
+    # A take that starts from a file which was edited elsewhere has those edits for good.
+    first = next(iter(current_stages(out).values()), path)
+    lasting = edits_in(unedited_file(first) if unedited_file(first).is_file() else first)
+    due = due_at(path.stem, read_edits(out))
+    return without(edits_in(path), lasting) != without(due, lasting)
 
 
 def has_newer_transition(out: Path) -> bool:

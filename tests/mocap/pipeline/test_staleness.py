@@ -147,7 +147,8 @@ def test_leftovers_of_an_earlier_run_are_not_the_last_motion(redone, command):
 
 def test_imported_motion_replaces_the_folders_take(redone, command):
     [file, _] = mocap.export(mocap.load(OUT / "refined.h5"), "elsewhere", "trc")
-    assert redone("import", file) == ("triangulated",)
+    command("import", file)
+    assert [path.name for path in OUT.glob("*.h5")] == ["triangulated.h5"]
     assert find_stage_file(OUT).name == "triangulated.h5"
     assert redone("refine", "--method", "classical") == CHAIN[3:-1]
     assert len(mocap.load(find_stage_file(OUT)).people) == 1

@@ -1,0 +1,1 @@
+"""Applying the user's edits to the results of the stages."""
