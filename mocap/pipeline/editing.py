@@ -4,18 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from mocap.errors import MocapError
+from mocap.io.filesystem import lock_folder
 from mocap.io.stagefile.edit_list import Edit, append_edit, read_edits, remove_edit
 from mocap.io.stagefile.hdf5 import opened
-from mocap.io.stagefile.workspace import CHAIN, current_stages, has_other_edits, stage_file
+from mocap.io.stagefile.workspace import (
+    CHAIN,
+    MOTION_STAGES,
+    current_stages,
+    has_other_edits,
+    stage_file,
+)
 from mocap.pipeline.edits.applying import apply_edit
 from mocap.pipeline.edits.identity import with_sightings
 from mocap.pipeline.runner import Listener, Run, start_run
 from mocap.pipeline.settings import Request
 from mocap.rows import spill_to
+from mocap.stages.inbetween.settings import InbetweenSettings
+
+# The settings of in-betweening that an edit holds in fields of its own, or has no use for.
+_EDIT_FIELDS = ("person", "text", "seed", "frames", "device")
 
 
 def edit(out: Path | str, edit: Edit, *, listener: Listener | None = None) -> Edit:
@@ -77,6 +88,42 @@ def undo(
         remove_edit(Path(out), number - 1)
         run.execute()
     return edits[number - 1]
+
+
+def keep_repair(out: Path, source: Path, frames: tuple[int, int], s: InbetweenSettings) -> None:
+    """Record as an edit what `inbetween` regenerated in `source`, if that is the folder's take."""
+    current = current_stages(out)
+    motions = [path for stage, path in current.items() if stage in MOTION_STAGES]
+    is_own = any(path.samefile(source) for path in current.values())
+    if not motions or s.samples > 1 or not (is_own or _is_repair_of(source, motions[-1])):
+        return
+    options = asdict(s).items() - asdict(InbetweenSettings()).items()
+    settings = {name: value for name, value in sorted(options) if name not in _EDIT_FIELDS}
+    if s.ckpt:
+        settings["ckpt"] = str(Path(s.ckpt).absolute())
+    people, span = (s.person,) if s.person else (), "{}:{}".format(*frames)
+    repair = Edit("repair", people, span, text=s.text, seed=s.seed, settings=settings)
+    if "refined" in current:
+        edit(out, repair)
+    else:
+        with lock_folder(out), opened(motions[-1]) as take:
+            append_edit(out, with_sightings(repair, take))
+
+
+def _is_repair_of(path: Path, take: Path) -> bool:
+    """Tell whether a file is the take's `inbetween.h5`, with the same people and no others."""
+    if path.resolve() != stage_file(take.parent, "inbetween").resolve():
+        return False
+    with opened(path) as repaired, opened(take) as motion:
+        spans = [
+            {
+                name: track.frames[[0, -1]].tolist()
+                for name, track in each.people.items()
+                if len(track.frames)
+            }
+            for each in (repaired, motion)
+        ]
+    return spans[0] == spans[1]
 
 
 def apply_edits(out: Path, listener: Listener | None = None) -> None:

@@ -28,6 +28,8 @@ _MAX_POSES = 48
 # The prior probability that a format's convention holds. It is higher for the rig of an animated
 # character, who may also swim or fly.
 _RELIABILITY, _RIG_RELIABILITY = 0.9, 0.97
+# Markers this far below the convention's floor, in metres, may well be in a camera's axes.
+_BELOW_FLOOR, _UNLEVELLED_RELIABILITY = -0.1, 0.4
 _AXES = np.concatenate([np.eye(3), -np.eye(3)]) + 0.0
 _AXIS_PRIOR = np.array([0.02, 0.08, 0.3, 0.02, 0.08, 0.05])  # the rest is for tilted worlds
 _MIN_IDENTITY_TRACE, _ORIGIN_TOLERANCE = 2.98, 0.1  # 8 degrees and metres from a camera's frame
@@ -122,6 +124,9 @@ def up_of_file(
 ) -> tuple[np.ndarray, str | None]:
     """Return the up axis of a motion file in metres, and a note unless it is plainly as stated."""
     reliability = _RIG_RELIABILITY if is_rig else _RELIABILITY
+    lowest = _lowest_heights(convention[None], _sample(bodies)) if _sample(bodies) else np.zeros(1)
+    if not is_rig and median(lowest) < _BELOW_FLOOR:
+        reliability = _UNLEVELLED_RELIABILITY
     estimate = estimate_up(bodies, convention, reliability=reliability)
     name = describe_up(estimate.up)
     if not np.allclose(estimate.up, convention):

@@ -155,6 +155,14 @@ def test_repairs_survive_a_new_refinement(command, before):
     assert generated.tolist() == [10, 11, 12, 20, 21, 22]
 
 
+def test_repairs_of_inbetween_become_edits(command, before):
+    command("inbetween", OUT, "--range", "10:13", "--person", 1, "--variety", 0.3)
+    shown = mocap.load(OUT / "inbetween.h5").people["1"].positions
+    np.testing.assert_array_equal(mocap.load(OUT / "refined.h5").people["1"].positions, shown)
+    command("inbetween", OUT, "--range", "20:23", "--out", "elsewhere")
+    assert [(e.range, e.settings) for e in mocap.read_edits(OUT)] == [("10:13", {"variety": 0.3})]
+
+
 def test_an_edit_that_cannot_be_made_changes_nothing(command, before):
     assert "no person 7" in command("edit", "delete", "--person", 7, status=1).err
     assert "frames 0 to" in command("edit", "trim", "--range", "900:", status=1).err

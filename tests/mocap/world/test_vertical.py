@@ -66,6 +66,12 @@ def test_a_convention_yields_to_a_walk_but_not_to_somebody_who_lies_along_anothe
     assert estimate_up({}, (0, 1, 0)).up.tolist() == [0, 1, 0]
 
 
+def test_a_file_in_a_cameras_axes_has_its_up_found_from_the_posture(pose_body):
+    sideways = (pose_body(5, hip=30, knee=60) - [0, 0, 0.9])[..., [2, 0, 1]] + [0, -0.1, 1]
+    up, _ = up_of_file(as_bodies(sideways), np.array([0.0, 1, 0]), is_rig=False)
+    assert up.tolist() == [1, 0, 0]
+
+
 def test_a_file_of_legs_that_kneel_has_its_up_found_from_the_floor(pose_body):
     kneeling = pose_body(5, hip=15, knee=105) - [1.5, 0, 0.45]
     legs = as_bodies(kneeling, ("shoulder", "elbow", "wrist", "ear", "nose", "heel", "toe"))
