@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-# Of the squared angles, per second, against radians of extra travel. It brings a joint back to
-# the smaller of its two sets of angles when it next passes near gimbal lock.
-_SIZE_WEIGHT = 0.5
-_OUTER_WEIGHT = 0.1  # of the change of the outer angles, where they cancel
+# The costs of a sequence of angles. A change of set 20 degrees from gimbal lock costs about as
+# much as a whole turn. The squared angles' cost per second brings a joint back to its usual set.
+_TRAVEL_COST, _TURN_COST, _SIZE_COST = 4.0, 5.0, 0.1
+_WHOLE_TURN = 1.5 * np.pi  # a larger step is one. A change of set is about half a turn
 _LOWEST = np.radians([-135, -270, -180])  # where the ranges of an arm's angles start
 
 
@@ -28,7 +28,8 @@ def continuous_angles(
     """Choose in each frame between the two sets of angles [T, 3] that give the same rotation.
 
     The Viterbi algorithm finds the sequence along which the joint travels least, so the set
-    changes only near gimbal lock. The angles continue from `start` [3], and count whole turns. An
+    changes only near gimbal lock, where the solver smooths it.
+    The angles continue from `start` [3], and count whole turns. An
     arm prefers all three to be small, and the pelvis only the middle one.
     """
     rows = np.flatnonzero(np.isfinite(angles).all(axis=1))
@@ -41,15 +42,16 @@ def continuous_angles(
     seconds = np.minimum(np.diff(times[rows], prepend=-np.inf), 1)
     first = sets[0] if start is None else in_range(np.stack([start, start]))
     before = np.concatenate([first[None], sets[:-1]])[:, :, None]
-    step = np.abs(sets[:, None] - before if is_arm else _wrapped(sets[:, None] - before))
+    step = sets[:, None] - before
     # At gimbal lock the outer angles turn about one axis, so their changes can cancel.
-    travel = step[..., 1] + step[..., 0] * np.abs(np.cos(before[..., 1]))
-    travel += _OUTER_WEIGHT * (step[..., 0] + step[..., 2])
-    choice = _viterbi(travel + _SIZE_WEIGHT * (size * seconds[:, None])[:, None])
+    travel = _wrapped(step[..., 1]) ** 2 + (_wrapped(step[..., 0]) * np.cos(before[..., 1])) ** 2
+    costs = _TRAVEL_COST * travel + _SIZE_COST * (size * seconds[:, None])[:, None]
+    if is_arm:
+        costs += _TURN_COST * (np.abs(step[..., 0]) > _WHOLE_TURN)
+    choice = _viterbi(costs)
     chosen = sets[np.arange(len(rows)), choice]
     change = np.diff(chosen, axis=0, prepend=[chosen[0] if start is None else in_range(start)])
-    # A change of set is about half a turn, and is left for the solver to smooth.
-    turns = np.cumsum(np.sign(change) * (np.abs(change) > 1.5 * np.pi), axis=0)
+    turns = np.cumsum(np.sign(change) * (np.abs(change) > _WHOLE_TURN), axis=0)
     result = np.full_like(angles, np.nan)
     result[rows] = chosen - 2 * np.pi * turns + (0 if start is None else start - in_range(start))
     return result
