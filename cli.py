@@ -15,6 +15,7 @@ from mocap.commands import (
     record,
     report,
     stages,
+    subject,
     sync,
     train,
     view,
@@ -42,6 +43,7 @@ app.command()(stages.mask)
 app.command()(stages.complete)
 app.command()(stages.refine)
 app.command()(stages.fit)
+app.command()(subject.subject)
 app.command()(inbetween.inbetween)
 app.command()(export.export)
 app.command()(gait.gait)

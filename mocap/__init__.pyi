@@ -3,12 +3,15 @@
 from .body.opensim.export import inverse_kinematics as inverse_kinematics
 from .body.opensim.settings import KinematicsSettings as KinematicsSettings
 from .body.settings import FitSettings as FitSettings
+from .body.settings import SubjectSettings as SubjectSettings
 from .body.stage import fit as fit
+from .body.subject import subject as subject
 from .data import Body as Body
 from .data import BodyTrack as BodyTrack
 from .data import Detections as Detections
 from .data import Matches as Matches
 from .data import Motion as Motion
+from .data import Shape as Shape
 from .data import Source as Source
 from .data import Track as Track
 from .data import View as View

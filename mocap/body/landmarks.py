@@ -23,8 +23,11 @@ class Landmark:
     spread: Vector = (0, 0, 0)
     # The standard deviation by which even an exact measurement misses a rigid segment.
     slack: float = DEFAULT_SLACK
+    # The axes along which it stays in place, because a shift would look like a bend of the joint.
+    pinned: tuple[int, ...] = ()
 
 
+_SPINE_SLACK = 0.003
 _FACE_SLACK = 0.015  # a neck also shifts the head, and that must not bend the trunk
 _LOOSE = (0.05, 0.05, 0.02)  # for a point that detectors define differently
 # The model's pelvis is level when the line from its posterior to its anterior spines falls by this
@@ -37,18 +40,22 @@ _MIDDLE = {
     "head": Landmark("head", (0, 0.08, 0), _LOOSE, 0.015),
     "neck": Landmark("chest", (0, 0.16, 0), _LOOSE, 0.02),
     "mid_hip": Landmark("pelvis", (-0.0563, -0.0785, 0), _LOOSE, 0.015),
-    "sacrum": Landmark("pelvis", (-0.175, 0.185 * _SPINES_SLOPE, 0), (0.04, 0, 0.005)),
+    "sacrum": Landmark(
+        "pelvis", (-0.175, 0.185 * _SPINES_SLOPE, 0), (0.04, 0, 0.005), _SPINE_SLACK
+    ),
 }
 _RIGHT = {
-    "hip": Landmark("femur"),
-    "knee": Landmark("tibia"),
+    "hip": Landmark("femur", pinned=(0,)),
+    "knee": Landmark("tibia", pinned=(0,)),
     "ankle": Landmark("talus"),
     "heel": Landmark("calcn", (-0.011, 0.021, 0), (0.02, 0, 0.01)),
     "big_toe": Landmark("calcn", (0.206, 0.021, -0.018), (0.02, 0, 0.015), 0.008),
     "small_toe": Landmark("calcn", (0.161, 0.021, 0.05), (0.03, 0.02, 0.02), 0.008),
     "metatarsal": Landmark("calcn", (0.17, 0.021, 0), (0.02, 0.005, 0.015)),
-    "asis": Landmark("pelvis", (0.01, 0, 0.128), (0.03, 0, 0.03)),
-    "psis": Landmark("pelvis", (-0.165, 0.175 * _SPINES_SLOPE, 0.045), (0.04, 0, 0.02)),
+    "asis": Landmark("pelvis", (0.01, 0, 0.128), (0.03, 0, 0.03), _SPINE_SLACK),
+    "psis": Landmark(
+        "pelvis", (-0.165, 0.175 * _SPINES_SLOPE, 0.045), (0.04, 0, 0.02), _SPINE_SLACK
+    ),
     "shoulder": Landmark("humerus", slack=0.008),
     "elbow": Landmark("ulna", slack=0.008),
     "wrist": Landmark("hand", slack=0.008),
@@ -68,7 +75,6 @@ _IN_PLANE = {
     **dict.fromkeys(both_sides("heel", "big_toe"), 0.0),
     **dict.fromkeys(_SPINES, -_SPINES_SLOPE),
 }
-_LEG_CENTRES = both_sides("hip", "knee")  # moved forwards or back, they would bend the zero pose
 # Points that shift together, with the standard deviation of that shift.
 _GROUPS = (
     (_SPINES, (0, 0.03, 0)),
@@ -78,15 +84,17 @@ _GROUPS = (
 )
 _PLANE_SPREAD = 1e-4
 _LEAST_SPREAD = 0.003
-_FINGER_SLACK = 0.003
+_FINGER_SLACK = 0.0015
 
 
 def _right_fingers() -> Iterator[tuple[str, Landmark]]:
     for finger in FINGERS:
-        for number in (1, 2, 3):
-            yield f"{finger}{number}", Landmark(f"{finger}{number}", slack=_FINGER_SLACK)
+        yield f"{finger}1", Landmark(f"{finger}1", slack=DEFAULT_SLACK / 2, pinned=(0, 1, 2))
+        on_bone = Landmark("", slack=_FINGER_SLACK, pinned=(0, 1, 2))
+        for number in (2, 3):
+            yield f"{finger}{number}", replace(on_bone, segment=f"{finger}{number}")
         tip = tuple(finger_bone(finger, 3))
-        yield f"{finger}4", Landmark(f"{finger}3", tip, slack=_FINGER_SLACK)
+        yield f"{finger}4", replace(on_bone, segment=f"{finger}3", offset=tip)
 
 
 def _on_side(landmark: Landmark, side: str) -> Landmark:
@@ -110,8 +118,7 @@ def offset_covariance(landmarks: Mapping[str, Landmark], bias: float) -> np.ndar
         root = np.diag(np.sqrt(np.square(landmark.spread) + _LEAST_SPREAD**2 + bias**2))
         if name in _IN_PLANE:
             root[1] = _IN_PLANE[name] * root[0, 0], _PLANE_SPREAD, 0
-        if name in _LEG_CENTRES:
-            root[0, 0] = _PLANE_SPREAD
+        root[landmark.pinned, landmark.pinned] = _PLANE_SPREAD
         covariance[index, :, index] = root @ root.T
     covariance = covariance.reshape(3 * len(landmarks), -1)
     for names, spread in _GROUPS:

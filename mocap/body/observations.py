@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calib.arrays import median
+from calib.arrays import median, subsample
 from mocap.body.landmarks import Joints
 from mocap.data import Motion, Source, Track, World
 from mocap.geometry.vectors import length
@@ -15,6 +15,7 @@ from mocap.io.motion.marker_sets import pelvis_markers
 from mocap.rows import read_rows
 from mocap.skeleton import LIMB_BONES
 
+SAMPLE_FRAMES = 60  # from which a person is measured
 # A 90% radius is 2.5 standard deviations. The motion prior's result has usual poses already, so it
 # counts for more against the body's own pose prior. Tuned on CMU `val`.
 _RADIUS_SIGMAS = 4.0
@@ -60,6 +61,12 @@ def point_names(joint_names: tuple[str, ...]) -> tuple[str, ...]:
     """A motion's joint names, with the pelvis's markers under the names of their landmarks."""
     renamed = {own: landmark for landmark, own in pelvis_markers(joint_names).items()}
     return tuple(renamed.get(name, name) for name in joint_names)
+
+
+def read_sample(motion: Motion, track: Track, world: World) -> Observations:
+    """Read frames from all over a track, from which to measure the person."""
+    rows = subsample(np.arange(len(track.frames)), SAMPLE_FRAMES)
+    return read_observations(motion, track, world, rows)
 
 
 def read_observations(motion: Motion, track: Track, world: World, rows: np.ndarray) -> Observations:

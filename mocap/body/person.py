@@ -65,6 +65,12 @@ class PersonModel:
         segments = np.array([self.tree.names.index(segment) for segment, _ in places])
         return Markers(segments, np.array([offset for _, offset in places]))
 
+    def with_offsets(self, offsets: np.ndarray) -> PersonModel:
+        """The same model with its markers at these offsets [M, 3] in their segments."""
+        places = zip(self.shape.markers.items(), offsets, strict=True)
+        moved = {name: (segment, offset) for (name, (segment, _)), offset in places}
+        return PersonModel(replace(self.shape, markers=moved), self.noise)
+
     def free_coordinates(self, seen: Observations) -> np.ndarray:
         """int [F] the coordinates to solve for: those that move a known point."""
         is_seen = np.isfinite(seen.points[..., 0]).any(axis=0)

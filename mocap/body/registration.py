@@ -22,7 +22,7 @@ from mocap.data import Shape
 from mocap.geometry.vectors import dot, length, rotate_inverse
 from mocap.skeleton import ADULT_HEIGHT, both_sides, has_fingers
 
-SAMPLE_FRAMES = 60  # from which a person is measured
+REQUIREMENT = "both hips, with both knees, both shoulders or the pelvis's markers"
 _ROUNDS, _FIRST_ITERATIONS, _LATER_ITERATIONS = 2, 4, 2
 # Effective sample size: a detector's errors are correlated in time. Tuned on CMU `val`.
 _INDEPENDENT_FRAMES = 12.0
@@ -55,32 +55,37 @@ def measure_person(
     A `known` shape keeps its scales and its markers' places, and only gains the points it lacks.
     """
     generic, noise = shared_generic_tree(has_fingers(sample.names)), sample.typical_noise()
-    height = height or height_from_limbs(generic, sample.joints) or ADULT_HEIGHT
-    shape = Shape(measure_scales(generic, sample.joints, height, noise), {}, height)
-    if known is not None:
-        scales = {name: known.scales.get(name, own) for name, own in shape.scales.items()}
-        shape = replace(known, scales=scales)
-    fixed = {name: place for name, place in shape.markers.items() if name in sample.names}
+    known = known or Shape(
+        {}, {}, height or height_from_limbs(generic, sample.joints) or ADULT_HEIGHT
+    )
+    scales = measure_scales(generic, sample.joints, known.height, noise)
+    shape = replace(
+        known, scales={name: known.scales.get(name, own) for name, own in scales.items()}
+    )
     landmarks = {name: LANDMARKS[name] for name in sample.names if name in LANDMARKS}
+    fixed = {name: place for name, place in known.markers.items() if name in landmarks}
     places = {
         name: (each.segment, shape.scales[each.segment] * each.offset)
         for name, each in landmarks.items()
     }
     model = PersonModel(replace(shape, markers=places | fixed), noise)
     guess = guess_poses(model.tree, sample.joints, sample.times)
-    poses = _solve_frames(model, sample, guess, guess, _FIRST_ITERATIONS)
+    poses = _solve_frames(model, sample, guess)
     skin = _attach_skin_markers(model, sample, poses)
-    model = PersonModel(replace(shape, markers=model.shape.markers | skin), noise)
+    for name in skin.keys() & known.markers.keys():
+        (segment, offset), (known_segment, known_offset) = skin[name], known.markers[name]
+        if segment == known_segment and length(offset - known_offset) < _MAX_WANDER:
+            fixed[name] = known.markers[name]  # else it was stuck on anew, at another visit
+    model = PersonModel(replace(shape, markers=places | skin | fixed), noise)
     is_free = np.repeat([name not in fixed for name in model.names], 3)
     return _register(model, sample, guess, poses, is_free) if is_free.any() else model
 
 
-def _solve_frames(
-    model: PersonModel, sample: Observations, guess: np.ndarray, start: np.ndarray, iterations: int
-) -> np.ndarray:
+def _solve_frames(model: PersonModel, sample: Observations, guess: np.ndarray) -> np.ndarray:
     seen = sample.select(model.names)
     terms = [model.point_term(seen), *model.pose_terms(seen, guess)]
-    return solve(model.tree, model.markers, terms, start, model.free_coordinates(seen), iterations)
+    free = model.free_coordinates(seen)
+    return solve(model.tree, model.markers, terms, guess, free, _FIRST_ITERATIONS)
 
 
 def _attach_skin_markers(
@@ -157,6 +162,4 @@ def _register(
         shift += step
         markers = replace(markers, offsets=model.markers.offsets + shift.reshape(-1, 3))
         poses = solve(model.tree, markers, [points, *pose_terms], poses, free, _LATER_ITERATIONS)
-    places = zip(model.shape.markers.items(), markers.offsets, strict=True)
-    moved = {name: (segment, offset) for (name, (segment, _)), offset in places}
-    return PersonModel(replace(model.shape, markers=moved), model.noise)
+    return model.with_offsets(markers.offsets)

@@ -8,8 +8,9 @@ import numpy as np
 
 from calib.arrays import median
 from mocap.body.landmarks import LANDMARKS, Joints
-from mocap.body.model import SUFFIX
+from mocap.body.model import SUFFIX, scaled_tree
 from mocap.body.tree import Markers, Tree
+from mocap.data import Shape
 from mocap.geometry.vectors import length
 from mocap.skeleton import ADULT_HEIGHT, FINGERS, SIDES
 from mocap.world.scale import stature
@@ -35,18 +36,22 @@ def _sided_measures() -> Iterator[tuple[str, str, tuple[str, ...], list[int]]]:
             yield f"{finger}{number}", f"{finger}{number + 1}", (f"{finger}{number}",), _ALL_AXES
 
 
-def _generic_joints(generic: Tree) -> Joints:
-    """The landmarks of the generic body in its zero pose."""
+def standing_joints(generic: Tree, shape: Shape | None = None) -> Joints:
+    """The landmarks in the zero pose, of the generic body or of one with this shape."""
+    tree = generic
+    if shape is not None:
+        size = np.full(3, shape.height / ADULT_HEIGHT)
+        tree = scaled_tree(generic, dict.fromkeys(generic.names, size) | shape.scales)
     landmarks = {name: each for name, each in LANDMARKS.items() if each.segment in generic.names}
     segments = np.array([generic.names.index(each.segment) for each in landmarks.values()])
     markers = Markers(segments, np.array([each.offset for each in landmarks.values()]))
     zero = np.zeros((1, len(generic.coordinates)))
-    return Joints(tuple(landmarks), generic.forward(zero, markers).points)
+    return Joints(tuple(landmarks), tree.forward(zero, markers).points)
 
 
 def height_from_limbs(generic: Tree, joints: Joints) -> float | None:
     """The standing height in metres that the limbs' lengths imply; None if none is measured."""
-    own, model = stature(joints.as_dict()), stature(_generic_joints(generic).as_dict())
+    own, model = stature(joints.as_dict()), stature(standing_joints(generic).as_dict())
     return ADULT_HEIGHT * own / model if own and model else None
 
 
@@ -54,7 +59,7 @@ def measure_scales(
     generic: Tree, joints: Joints, height: float, noise: float
 ) -> dict[str, np.ndarray]:
     """Each segment's scales [3]. What the keypoints do not measure follows the `height`."""
-    rest, size = _generic_joints(generic), height / ADULT_HEIGHT
+    rest, size = standing_joints(generic), height / ADULT_HEIGHT
     scales = {name: np.full(3, size) for name in generic.names}
 
     def ratio(start: str, end: str) -> float:

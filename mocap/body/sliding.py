@@ -9,9 +9,9 @@ import numpy as np
 
 from calib.arrays import subsample
 from mocap.body.initial_pose import guess_poses
-from mocap.body.observations import Observations, point_names
+from mocap.body.observations import SAMPLE_FRAMES, Observations, point_names
 from mocap.body.person import PersonModel
-from mocap.body.registration import SAMPLE_FRAMES, can_be_fitted, measure_person
+from mocap.body.registration import can_be_fitted, measure_person
 from mocap.body.tree import Posed
 from mocap.data import Shape
 

@@ -8,24 +8,33 @@ from itertools import groupby
 
 import numpy as np
 
-from calib.arrays import subsample
 from mocap.body.contact import CONTEXT_SECONDS, Contacts, estimate_contacts
 from mocap.body.initial_pose import guess_poses
 from mocap.body.model import PELVIS_POSITION
 from mocap.body.observability import observed_coordinates
-from mocap.body.observations import Observations, point_names, read_observations
+from mocap.body.observations import Observations, point_names, read_observations, read_sample
 from mocap.body.person import PersonModel, shared_generic_tree
-from mocap.body.registration import SAMPLE_FRAMES, can_be_fitted, measure_person
+from mocap.body.registration import REQUIREMENT, can_be_fitted, measure_person
 from mocap.body.settings import FitSettings
+from mocap.body.subject import identify_subject, load_subject
 from mocap.body.terms import Reprojection
 from mocap.body.views import read_views
-from mocap.data import Body, BodyTrack, Matches, Motion, Progress, Source, Track, World, collect
+from mocap.data import (
+    Body,
+    BodyTrack,
+    Matches,
+    Motion,
+    Progress,
+    Shape,
+    Source,
+    World,
+    collect,
+)
 from mocap.parallel import parallel_map, usable_cores
 from mocap.rows import blocks, read_rows
 from mocap.skeleton import has_fingers
 from mocap.world.estimate import world_of
 
-REQUIREMENT = "both hips, with both knees, both shoulders or the pelvis's markers"
 _WINDOW_FRAMES = 400  # solved at once, apart from the margins; it bounds the memory
 _MARGIN_SECONDS = 0.3  # solved on either side of a window and dropped, so that no seam shows
 _MAX_THREADS = 4
@@ -67,19 +76,31 @@ def fit(
         >>> knee = body.coordinates("0")["knee_angle_r"]
     """
     settings, world = settings or FitSettings(), world_of(motion)
-    models: dict[str, PersonModel] = {}
-    notes: list[str] = []
+    samples = {name: read_sample(motion, track, world) for name, track in motion.people.items()}
+    samples = {name: sample for name, sample in samples.items() if can_be_fitted(sample)}
+    notes = [
+        f"Person {name} gets no body, which needs {REQUIREMENT}."
+        for name in motion.people
+        if name not in samples
+    ]
+    known: dict[str, Shape] = {}
+    if settings.subject and samples:
+        shape = load_subject(settings.subject)
+        known = {identify_subject(shape, samples, settings.subject): shape}
+        if len(samples) > 1:
+            notes.append(f"The subject is taken to be person {next(iter(known))}, by their limbs.")
 
-    def windows() -> Iterator[_Window]:
-        for person, track in motion.people.items():
-            sample = read_observations(motion, track, world, _sample_rows(track))
-            if not can_be_fitted(sample):
-                notes.append(f"Person {person} gets no body, which needs {REQUIREMENT}.")
-                continue
-            models[person] = measure_person(sample)
-            yield from _windows(motion, matches, world, person, models[person])
-
-    done, total = 0, sum(len(track.frames) for track in motion.people.values())
+    threads = min(usable_cores(), _MAX_THREADS)
+    measured = parallel_map(
+        lambda name: measure_person(samples[name], known=known.get(name)), samples, threads
+    )
+    models = dict(measured)
+    windows = (
+        window
+        for name, model in models.items()
+        for window in _windows(motion, matches, world, name, model)
+    )
+    done, total = 0, sum(len(motion.people[name].frames) for name in models)
 
     def parts(solved: Iterator[tuple[_Window, np.ndarray]]) -> Iterator[dict[str, np.ndarray]]:
         nonlocal done
@@ -89,12 +110,10 @@ def fit(
             if progress:
                 progress(done, total)
 
-    solved = parallel_map(_solve, windows(), min(usable_cores(), _MAX_THREADS))
+    solved = parallel_map(_solve, windows, threads)
     people = {
-        person: BodyTrack(
-            motion.people[person].frames, **collect(parts(own)), shape=models[person].shape
-        )
-        for person, own in groupby(solved, lambda result: result[0].person)
+        name: BodyTrack(motion.people[name].frames, **collect(parts(own)), shape=models[name].shape)
+        for name, own in groupby(solved, lambda result: result[0].person)
     }
     shared = {field.name: getattr(motion, field.name) for field in fields(Motion)}
     shared |= {"stage": "body", "people": people, "world": world}
@@ -107,10 +126,6 @@ def fit(
 def as_body(motion: Motion, progress: Progress | None = None) -> Body:
     """Return the motion itself if it is a body, or else fit one with the default settings."""
     return motion if isinstance(motion, Body) else fit(motion, progress=progress)
-
-
-def _sample_rows(track: Track) -> np.ndarray:
-    return subsample(np.arange(len(track.frames)), SAMPLE_FRAMES)
 
 
 def _windows(

@@ -6,11 +6,9 @@ from typing import Annotated
 from typer import Option
 
 from mocap.commands import console
-from mocap.commands.options import DEFAULT_OUT, Config, Force, Out, Stage
+from mocap.commands.options import DEFAULT_OUT, Config, Out, Stage
 
-Mass = Annotated[
-    float | None, Option("--mass", metavar="KG", help="Body mass. Default: from the height.")
-]
+Mass = Annotated[float | None, Option("--mass", metavar="KG", help="Body mass.")]
 Height = Annotated[
     str | None,
     Option("--height", metavar="METRES", help="Standing height. Default: from the limbs."),
@@ -29,26 +27,30 @@ def kinematics(
     person: Person = None,
     stage: Stage = None,
     config: Config = None,
-    force: Force = False,
+    force: Annotated[bool, Option("--force", help="Fit the body again first.")] = False,
     out: Out = DEFAULT_OUT,
 ) -> None:
-    """Scale an OpenSim model to each person and solve its joint angles, into OUT/kinematics."""
+    """Write each person as a scaled OpenSim model and its joint angles, into OUT/kinematics."""
     from calib.units import parse_length
-    from mocap.io.filesystem import lock_folder
-    from mocap.io.stagefile.workspace import find_stage_file
+    from mocap.commands.running import run_command
     from mocap.pipeline.config import load_table
-    from mocap.pipeline.kinematics import FOLDER, current_record, run_kinematics
+    from mocap.pipeline.kinematics import FOLDER, write_kinematics
 
     metres = None if height is None else parse_length(height)
     settings = load_table(
         "kinematics", config, mass=mass, height=metres, model=model, person=person
     )
-    source, folder = find_stage_file(out, stage), out / FOLDER
-    with lock_folder(out, console.say):
-        title = f"{folder} is up to date with {source.name}"
-        if force or not (record := current_record(source, folder, settings)):
-            title = f"Wrote {folder} from {source.name}"
-            with console.progress("Inverse kinematics") as progress:
-                record = run_kinematics(source, folder, settings, progress)
-    console.notes(record.notes)
-    console.summary(title, {f"person {name}": line for name, line in record.people.items()})
+    if force and stage is None:
+        run_command("fit", out, force=True)
+    with console.progress("Joint angles") as progress:
+        people = write_kinematics(
+            out, settings, stage, lambda note: console.notes([note]), progress
+        )
+    lines = {}
+    for name, each in people.items():
+        files = ", ".join(path.name for path in each.paths)
+        weight = f"{each.mass:.1f} kg" if each.mass else "no mass given"
+        lines[f"person {name}"] = (
+            f"{files}: {weight}, marker error {each.marker_error * 1000:.0f} mm"
+        )
+    console.summary(f"Wrote {out / FOLDER}", lines)

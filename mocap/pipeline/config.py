@@ -12,6 +12,7 @@ import configs
 from calib.text import read_text
 from mmdm.settings import convert_table, setting_types, suggest
 from mocap.body.opensim.settings import KinematicsSettings
+from mocap.body.settings import SubjectSettings
 from mocap.errors import MocapError
 from mocap.io.limits import MAX_FILE_BYTES, MAX_RECORD_BYTES
 from mocap.pipeline.live_settings import CameraSettings
@@ -27,7 +28,11 @@ from mocap.pipeline.settings import (
 )
 
 # The tables of the commands that `mocap run` does not run.
-_COMMAND_TABLES: dict[str, Any] = {"kinematics": KinematicsSettings, "record": CameraSettings}
+_COMMAND_TABLES: dict[str, Any] = {
+    "kinematics": KinematicsSettings,
+    "subject": SubjectSettings,
+    "record": CameraSettings,
+}
 # This is far above any real config file, and below a video that is given by mistake.
 _MAX_CONFIG_BYTES = 1_000_000
 _EXPORT_TYPES = {"ground": bool, "hands": bool}  # the table [export], which no stage reads

@@ -114,7 +114,9 @@ class Request:
 
     def for_step(self, step: str) -> Options:
         """Return the values for a step. Flags override tables, and tables the top level."""
-        common = {key: value for key, value in self.config.items() if key in COMMON}
+        # `subject` is both a common option and the table of a command.
+        plain = {key: value for key, value in self.config.items() if not isinstance(value, dict)}
+        common = {key: value for key, value in plain.items() if key in COMMON}
         layers = self._options_for(step, common), self.config.get(step, {})
         values: Options = {}
         for layer in (*layers, self._options_for(step, self.options)):

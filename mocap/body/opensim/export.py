@@ -14,7 +14,8 @@ from mocap.body.opensim.model import Model, load_model
 from mocap.body.opensim.settings import KinematicsSettings
 from mocap.body.opensim.transfer import Transfer, scale_factors
 from mocap.body.person import tree_of
-from mocap.body.stage import REQUIREMENT, as_body
+from mocap.body.registration import REQUIREMENT
+from mocap.body.stage import as_body
 from mocap.body.tree import Markers
 from mocap.data import Body, BodyTrack, Motion, Progress, Shape
 from mocap.errors import MocapError

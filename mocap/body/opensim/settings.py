@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mmdm.settings import check_settings
-from mocap.errors import MocapError
+from mocap.body.settings import check_mass_and_height
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,4 @@ class KinematicsSettings:
     person: str | None = None
 
     def __post_init__(self) -> None:
-        checks = {
-            "mass must be from 1 to 500 kilograms": self.mass is None or 1 <= self.mass <= 500,
-            "height must be from 0.3 to 3 metres": self.height is None or 0.3 <= self.height <= 3,
-        }
-        check_settings("kinematics", checks, MocapError)
+        check_mass_and_height("kinematics", self.mass, self.height)

@@ -9,25 +9,30 @@ def out(walker, tmp_path):
     return tmp_path / "mocap-out"
 
 
-def test_it_runs_again_only_when_something_changed(rajagopal, command, walker, out, tmp_path):
+def test_the_config_table_chooses_the_model_the_mass_and_the_person(
+    rajagopal, command, out, tmp_path
+):
     (tmp_path / "own.osim").write_bytes(rajagopal.read_bytes())
     (tmp_path / "my.toml").write_text("[kinematics]\nmass = 61\nmodel = 'own.osim'\nperson = '1'")
-    mot = out / "kinematics" / "person_1.mot"
+    assert "61.0 kg" in command("kinematics", "--config", "my.toml").out
+    assert "70.0 kg" in command("kinematics", "--config", "my.toml", "--mass", 70, "--force").out
+    assert [path.name for path in out.glob("kinematics/*.mot")] == ["person_1.mot"]
+    assert (out / "body.h5").is_file() and list(tmp_path.rglob("*.log")) == []
 
-    def runs(*flags):
-        printed = command("kinematics", "--config", "my.toml", *flags).out
-        assert f"{flags[-1] if '--mass' in flags else 61}.0 kg" in printed
-        return "up to date" not in printed
 
-    assert [runs(), runs(), runs("--force")] == [True, False, True]
-    assert [path.name for path in out.glob("kinematics/*.mot")] == [mot.name]
-    mot.write_text("")
-    assert runs() and mot.read_text()
-    (tmp_path / "own.osim").write_bytes(rajagopal.read_bytes() + b"\n")
-    assert runs()
-    mocap.save(walker(count=13, people=2), out / "refined.h5")
-    assert [runs(), runs("--mass", 70), runs("--mass", 70)] == [True, True, False]
-    assert list(tmp_path.rglob("*.log")) == []
+def test_a_mass_that_nobody_gave_is_not_reported(rajagopal, command, out):
+    printed = command("kinematics").out
+    assert "no mass given" in printed and "kg" not in printed
+
+
+def test_an_edited_model_is_kept_and_a_departed_persons_files_go(rajagopal, command, walker, out):
+    command("kinematics")
+    edited = out / "kinematics" / "person_0.osim"
+    edited.write_text("my muscles")
+    mocap.save(walker(count=13), out / "refined.h5")
+    assert "backups" in command("kinematics").err
+    assert [path.read_text() for path in out.glob("backups/**/person_0.osim")] == ["my muscles"]
+    assert {path.stem for path in out.glob("kinematics/person_*")} == {"person_0"}
 
 
 @pytest.mark.parametrize(
@@ -42,7 +47,7 @@ def test_it_runs_again_only_when_something_changed(rajagopal, command, walker, o
 )
 def test_bad_options_are_refused(command, out, flags, message):
     assert message in command("kinematics", *flags, status=1).err
-    assert not (out / "kinematics").exists()
+    assert not (out / "kinematics").exists() and not (out.parent / "elsewhere").exists()
 
 
 def test_a_folder_is_no_model(rajagopal, command, out):
