@@ -6,6 +6,7 @@ from mocap.commands import (
     batch,
     calibrate,
     demo,
+    edit,
     evaluate,
     export,
     gait,
@@ -45,6 +46,7 @@ app.command()(stages.refine)
 app.command()(stages.fit)
 app.command()(subject.subject)
 app.command()(inbetween.inbetween)
+app.add_typer(edit.app, name="edit")
 app.command()(export.export)
 app.command()(gait.gait)
 app.command()(kinematics.kinematics)

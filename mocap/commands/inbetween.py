@@ -147,6 +147,7 @@ def _run(
     from mocap.io.filesystem import file_digest, lock_folder
     from mocap.io.stagefile.hdf5 import save
     from mocap.io.stagefile.workspace import stage_file
+    from mocap.pipeline.editing import keep_repair
     from mocap.rows import spill_to
 
     labelled = dict(zip("AB", paths, strict=False))
@@ -159,7 +160,10 @@ def _run(
                 settings,
             )
         inputs = {label: file_digest(path) for label, path in labelled.items()}
-        return save(result, stage_file(out, "inbetween"), inputs=inputs), result
+        path = save(result, stage_file(out, "inbetween"), inputs=inputs)
+        if frame_range and (edit := keep_repair(out, paths[0], frame_range, settings)):
+            console.say(f"Added to the take's edits: {edit}. `mocap edit undo` takes it back.")
+        return path, result
 
 
 def _generate(

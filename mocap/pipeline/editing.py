@@ -90,13 +90,15 @@ def undo(
     return edits[number - 1]
 
 
-def keep_repair(out: Path, source: Path, frames: tuple[int, int], s: InbetweenSettings) -> None:
+def keep_repair(
+    out: Path, source: Path, frames: tuple[int, int], s: InbetweenSettings
+) -> Edit | None:
     """Record as an edit what `inbetween` regenerated in `source`, if that is the folder's take."""
     current = current_stages(out)
     motions = [path for stage, path in current.items() if stage in MOTION_STAGES]
     is_own = any(path.samefile(source) for path in current.values())
     if not motions or s.samples > 1 or not (is_own or _is_repair_of(source, motions[-1])):
-        return
+        return None
     options = asdict(s).items() - asdict(InbetweenSettings()).items()
     settings = {name: value for name, value in sorted(options) if name not in _EDIT_FIELDS}
     if s.ckpt:
@@ -104,10 +106,11 @@ def keep_repair(out: Path, source: Path, frames: tuple[int, int], s: InbetweenSe
     people, span = (s.person,) if s.person else (), "{}:{}".format(*frames)
     repair = Edit("repair", people, span, text=s.text, seed=s.seed, settings=settings)
     if "refined" in current:
-        edit(out, repair)
-    else:
-        with lock_folder(out), opened(motions[-1]) as take:
-            append_edit(out, with_sightings(repair, take))
+        return edit(out, repair)
+    with lock_folder(out), opened(motions[-1]) as take:
+        repair = with_sightings(repair, take)
+        append_edit(out, repair)
+    return repair
 
 
 def _is_repair_of(path: Path, take: Path) -> bool:
