@@ -1,4 +1,7 @@
-"""Downloads, verified by SHA-256 and cached: detector weights and the sample take."""
+"""Weights, models and the sample take: fetched with pooch, verified by SHA-256, and cached.
+
+Each comes from its makers' own address, or else out of their package, through pip or npm.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +13,10 @@ import sys
 import sysconfig
 import tarfile
 import tempfile
-import urllib.request
 import zipfile
 import zlib
 from dataclasses import dataclass
-from http.client import HTTPException
+from functools import cache, partial
 from pathlib import Path
 from typing import IO
 
@@ -24,14 +26,13 @@ from mocap.errors import MocapError
 from mocap.io.filesystem import file_digest
 from mocap.io.npm import tarball_url
 
-# One fixed wheel on every system: only data is taken from it, and it is never installed.
+# Every system takes the same wheel, since only data comes out of it.
 _WHEEL_TAGS = ("--platform", "manylinux_2_28_x86_64", "--python-version", "3.11")
-_TIMEOUT_SECONDS = 20  # of silence from the server; chosen
+_TIMEOUT_SECONDS = 20  # A server that is silent for this long has failed.
 _NPM = "npm:"
 _INDEX_VARIABLES = ("PIP_INDEX_URL", "UV_DEFAULT_INDEX", "UV_INDEX_URL")
 _FAILURES = (
     OSError,
-    HTTPException,
     EOFError,
     ValueError,
     zlib.error,
@@ -51,15 +52,21 @@ class Member:
 
 @dataclass(frozen=True)
 class Bundle:
-    """Files that come out of one download: a zip or tar archive, or the only member itself."""
+    """Files that are fetched together.
+
+    An origin is an address, a wheel as name==version, or a package as npm:name@version. An address
+    is that of a zip or tar archive, of the only member, or, ending in /, of the members' folder.
+    """
 
     title: str
     folder: str  # below the cache
-    origin: str  # an address, a wheel as name==version, or a package as npm:name@version
+    origin: str
     members: tuple[Member, ...]
     mirrors: tuple[str, ...] = ()  # further origins, tried in order
 
 
+MEDIAPIPE_ASSETS = "https://storage.googleapis.com/mediapipe-assets/"
+MEDIAPIPE_WHEEL = "mediapipe==0.10.21"
 _TAKE = "Pose2Sim/Demo_MultiPerson"
 _TAKE_VIDEOS = {
     "cam01": "543cee6a4c2c2b52dc9eac9137ee63d14f1f84e706a9a7264769edcb11e5ea53",
@@ -84,8 +91,8 @@ SAMPLE_TAKE = Bundle(
 
 def cache_folder() -> Path:
     """$MOCAP_CACHE, or the system's usual place."""
-    if chosen := os.environ.get("MOCAP_CACHE"):
-        return Path(chosen).expanduser().absolute()
+    if given := os.environ.get("MOCAP_CACHE"):
+        return Path(given).expanduser().absolute()
     return user_cache_path("mmdm-mocap", appauthor=False)
 
 
@@ -105,14 +112,23 @@ def fetch(bundle: Bundle) -> Path:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder, prefix=".fetch-") as scratch:
-                download = _download(origin, Path(scratch))
+                download = cache(partial(_download, folder=Path(scratch)))
                 for member in missing:
-                    _install(download, member, folder)
+                    name = Path(member.name).name if origin.endswith("/") else ""
+                    _install(download(origin + name), member, folder)
             return folder
         except _FAILURES as error:
             errors.append(error)
-    causes = "; ".join(dict.fromkeys(map(str, errors)))
+    causes = "; ".join(dict.fromkeys(map(_describe_failure, errors)))
     raise MocapError(_manual_instructions(bundle, folder, causes)) from errors[-1]
+
+
+def _describe_failure(error: Exception) -> str:
+    """A failed connection's own message is several lines of its library's internals."""
+    request = getattr(error, "request", None)
+    if request is None or getattr(error, "response", None) is not None:
+        return str(error)
+    return f"{type(error).__name__} for {request.url}"
 
 
 def _is_intact(path: Path, member: Member) -> bool:
@@ -127,9 +143,12 @@ def _download(origin: str, folder: Path) -> Path:
     if origin.startswith(_NPM) and not shutil.which("npm"):
         origin = tarball_url(origin.removeprefix(_NPM))
     if "://" in origin:
-        with urllib.request.urlopen(origin, timeout=_TIMEOUT_SECONDS) as response:
-            _save(response, folder / "download")
-        return folder / "download"
+        import pooch
+
+        pooch.get_logger().setLevel("WARNING")
+        downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
+        # The members have checksums, whatever they are packed in, so the download needs none.
+        return Path(pooch.retrieve(origin, None, path=folder, downloader=downloader))
     if origin.startswith(_NPM):
         command = [_find_program("npm"), "pack", origin.removeprefix(_NPM), "--ignore-scripts"]
         command += ["--fetch-retries=0", "--loglevel=error", "--pack-destination", str(folder)]
@@ -215,7 +234,7 @@ def _manual_instructions(bundle: Bundle, folder: Path, cause: str) -> str:
 
 def _manual_step(origin: str) -> str:
     if "://" in origin:
-        return f"download {origin}"
+        return f"download the files from {origin}" if origin.endswith("/") else f"download {origin}"
     if origin.startswith(_NPM):
         return f"run\n  npm pack {origin.removeprefix(_NPM)}"
     return f"run\n  pip download {origin} --no-deps --only-binary :all: {' '.join(_WHEEL_TAGS)}"

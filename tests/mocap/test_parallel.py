@@ -2,7 +2,14 @@ import threading
 
 import pytest
 
-from mocap.parallel import parallel_map
+from mocap.parallel import parallel_map, usable_cores
+
+
+@pytest.mark.parametrize(("limit", "cores"), [("", 8), ("2", 2), ("3,1", 3), ("64", 8), ("0", 8)])
+def test_the_cores_are_the_containers_within_the_thread_limit(monkeypatch, limit, cores):
+    monkeypatch.setattr("loky.cpu_count", lambda: 8)
+    monkeypatch.setenv("OMP_NUM_THREADS", limit)
+    assert usable_cores() == cores
 
 
 def test_results_keep_the_order_of_jobs_that_finish_in_another():

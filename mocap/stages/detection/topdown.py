@@ -24,29 +24,25 @@ from mocap.stages.detection.runtime import Network
 PersonDetector = Callable[[Iterable[Frame], State], Iterable[tuple[Frame, np.ndarray]]]
 
 _OPENMMLAB = "https://download.openmmlab.com/mmpose/v1/projects/rtmposev1/onnx_sdk"
-RTMPOSE = Bundle(
+_AUTHORS_MIRROR = "https://huggingface.co/Tau-J/RTMPose/resolve/main/rtmposev1/onnx_sdk"
+
+
+def _openmmlab_model(title: str, archive: str, name: str, sha256: str) -> Bundle:
+    members, mirror = (Member(name, "end2end.onnx", sha256),), f"{_AUTHORS_MIRROR}/{archive}"
+    return Bundle(title, "rtmpose", f"{_OPENMMLAB}/{archive}", members, (mirror,))
+
+
+RTMPOSE = _openmmlab_model(
     "RTMPose-m",
-    "rtmpose",
-    f"{_OPENMMLAB}/rtmpose-m_simcc-body7_pt-body7-halpe26_700e-256x192-4d3e73dd_20230605.zip",
-    (
-        Member(
-            "rtmpose-m-halpe26.onnx",
-            "end2end.onnx",
-            "26f3a19e61304a600dfb82d1001d41d24343b89fc70a33ffc84657e0b0bf2ecf",
-        ),
-    ),
+    "rtmpose-m_simcc-body7_pt-body7-halpe26_700e-256x192-4d3e73dd_20230605.zip",
+    "rtmpose-m-halpe26.onnx",
+    "26f3a19e61304a600dfb82d1001d41d24343b89fc70a33ffc84657e0b0bf2ecf",
 )
-YOLOX = Bundle(
+YOLOX = _openmmlab_model(
     "YOLOX-tiny",
-    "rtmpose",
-    f"{_OPENMMLAB}/yolox_tiny_8xb8-300e_humanart-6f3252f9.zip",
-    (
-        Member(
-            "yolox-tiny-humanart.onnx",
-            "end2end.onnx",
-            "ceb11c07298f95c50d7c5abeb906d03340c85f23aa79e3e66966e7fb6c307250",
-        ),
-    ),
+    "yolox_tiny_8xb8-300e_humanart-6f3252f9.zip",
+    "yolox-tiny-humanart.onnx",
+    "ceb11c07298f95c50d7c5abeb906d03340c85f23aa79e3e66966e7fb6c307250",
 )
 
 # Chosen: about the distance from a body's outermost joints to its outline.

@@ -9,7 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from mocap.io.downloads import Bundle, Member, fetch
+from mocap.io.downloads import MEDIAPIPE_ASSETS, MEDIAPIPE_WHEEL, Bundle, Member, fetch
 from mocap.io.video.planes import Image, warp
 from mocap.stages.detection.blazepose.occlusion import mask_neighbours
 from mocap.stages.detection.blazepose.pose import LANDMARKS, Body, Pose, average_with_mirrored
@@ -18,7 +18,7 @@ from mocap.stages.detection.runtime import Network, fastest_precision
 WEIGHTS = Bundle(
     "BlazePose's weights",
     "blazepose",
-    "mediapipe==0.10.21",
+    MEDIAPIPE_ASSETS,
     (
         Member(
             "pose_detection.tflite",
@@ -31,11 +31,12 @@ WEIGHTS = Bundle(
             "e9a5c5cb17f736fafd4c2ec1da3b3d331d6edbe8a0d32395855aeb2cdfd64b9f",
         ),
     ),
+    mirrors=(MEDIAPIPE_WHEEL,),
 )
 HEAVY_WEIGHTS = Bundle(
     "BlazePose's heavy model",
     "blazepose",
-    "https://storage.googleapis.com/mediapipe-assets/pose_landmark_heavy.tflite",
+    MEDIAPIPE_ASSETS,
     (
         Member(
             "pose_landmark_heavy.tflite",

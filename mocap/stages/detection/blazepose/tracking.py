@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from mocap.stages.detection.blazepose.networks import (
     HEAVY_WEIGHTS,
     WEIGHTS,
     BlazePoseNetworks,
-    Landmarker,
     load_landmarker,
 )
 from mocap.stages.detection.blazepose.occlusion import is_spurious, to_keypoints
@@ -59,11 +59,6 @@ _SWEEP_PERIOD = 8  # chunks between searches where nothing moves
 _BYSTANDER_SIZE = 0.7  # of the smallest of the `people` largest: anyone smaller is dropped
 _MAX_STEP = 30  # frames: over a longer step, as between unrelated images, nobody is moved on
 
-_FALLBACK_NOTE = (
-    "BlazePose's full model was used in place of the more accurate heavy one. Once that is there, "
-    "run again with --force."
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Tracklet(Body):
@@ -84,13 +79,21 @@ class Tracklet(Body):
 _TRACKLET_FIELDS = [field.name for field in fields(Tracklet)]
 
 
+def _fetch_heavy_model() -> Path:
+    try:
+        return fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name
+    except MocapError as error:
+        hint = 'The less accurate `quality="fast"` runs without this model.'
+        raise MocapError(f"{error}\n{hint}") from error
+
+
 class BlazePose:
     """The default Detector. `people` limits it to about that many, the largest in the image.
 
-    The search always uses the full landmark network. Tracking uses the heavy one if `heavy` is set
-    and it can be fetched; `notes` says if it cannot. `thorough` adds the flip test, and also
-    searches everywhere in every chunk. Without `sweeps`, once someone is tracked, the search for
-    others skips the parts of the image in which nothing moves.
+    The search always uses the full landmark network. Tracking uses the heavy one if `heavy` is set.
+    `thorough` adds the flip test, and also searches everywhere in every chunk. Without `sweeps`,
+    once someone is tracked, the search for others skips the parts of the image in which nothing
+    moves.
     """
 
     joint_names = JOINT_NAMES
@@ -104,21 +107,14 @@ class BlazePose:
         sweeps: bool = True,
     ) -> None:
         self._people, self._thorough, self._sweeps = people, thorough, sweeps
-        self.notes: tuple[str, ...] = ()
-        fetch(WEIGHTS)  # on this thread, where Ctrl-C can stop a download
+        fetch(WEIGHTS)  # Ctrl-C can stop a download only on this thread.
+        heavy_model = _fetch_heavy_model() if heavy else None
         fastest_precision()  # starts OpenVINO, which two threads must not do at once
         with ThreadPoolExecutor(1) as pool:
             networks = pool.submit(BlazePoseNetworks)
-            landmarker = self._load_heavy() if heavy else None
+            landmarker = load_landmarker(heavy_model, prune=True) if heavy_model else None
         self._networks = networks.result()
         self._landmarker = replace(landmarker or self._networks.landmarker, flip_test=thorough)
-
-    def _load_heavy(self) -> Landmarker | None:
-        try:
-            return load_landmarker(fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name, prune=True)
-        except MocapError as error:
-            self.notes = (f"{_FALLBACK_NOTE} {error}",)
-            return None
 
     def __call__(self, frames: Iterable[Frame], state: State) -> tuple[list[np.ndarray], State]:
         tracklets = _from_state(state)

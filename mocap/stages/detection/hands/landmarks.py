@@ -8,14 +8,14 @@ import cv2
 import numpy as np
 
 from mocap.geometry.vectors import length
-from mocap.io.downloads import Bundle, Member, fetch
+from mocap.io.downloads import MEDIAPIPE_ASSETS, MEDIAPIPE_WHEEL, Bundle, Member, fetch
 from mocap.skeleton import HAND_PARTS
 from mocap.stages.detection.runtime import Network
 
 WEIGHTS = Bundle(
     "the hand model's weights",
     "hands",
-    "mediapipe==0.10.21",
+    MEDIAPIPE_ASSETS,
     (
         Member(
             "hand_landmark_full.tflite",
@@ -23,6 +23,7 @@ WEIGHTS = Bundle(
             "11c272b891e1a99ab034208e23937a8008388cf11ed2a9d776ed3d01d0ba00e3",
         ),
     ),
+    mirrors=(MEDIAPIPE_WHEEL,),
 )
 _OUTPUTS = ("Identity", "Identity_1", "Identity_2")  # landmarks, presence and handedness
 

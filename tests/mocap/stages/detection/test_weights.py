@@ -1,10 +1,9 @@
 """BlazePose's pinned weights, and when the tests that need them may skip."""
 
-import zipfile
-
 import numpy as np
 import pytest
 
+from mocap.io import downloads
 from mocap.io.downloads import Bundle, Member
 from mocap.stages.detection.blazepose.networks import BlazePoseNetworks
 from mocap.stages.detection.blazepose.search import find_people, make_tiles
@@ -28,14 +27,18 @@ def test_a_wrong_checksum_fails_and_only_unobtainable_weights_skip(
     fetch_or_skip, tmp_path, monkeypatch, downloadable, cached, outcome, reason
 ):
     monkeypatch.setenv("MOCAP_CACHE", str(tmp_path))
-    origin = tmp_path / "toy.zip"
-    if downloadable:
-        with zipfile.ZipFile(origin, "w") as archive:
-            archive.writestr("a.bin", b"weights")
+
+    def download(origin, folder):
+        if not downloadable:
+            raise OSError("no network")
+        (folder / "a.bin").write_bytes(b"weights")
+        return folder / "a.bin"
+
+    monkeypatch.setattr(downloads, "_download", download)
     if cached:
         (tmp_path / "toy").mkdir()
         (tmp_path / "toy" / "a.bin").write_bytes(b"weights")
-    bundle = Bundle("the toy", "toy", origin.as_uri(), (Member("a.bin", "a.bin", "0" * 64),))
+    bundle = Bundle("the toy", "toy", "toy==1.0", (Member("a.bin", "a.bin", "0" * 64),))
     # Both are caught: a skip that escaped would skip this test instead of failing it.
     with pytest.raises((pytest.fail.Exception, pytest.skip.Exception), match=reason) as raised:
         fetch_or_skip(bundle)

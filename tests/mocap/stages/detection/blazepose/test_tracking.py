@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from mocap.errors import MocapError
+from mocap.io import downloads
 from mocap.io.importing import import_path
 from mocap.io.video.reading import Frame, read_frames
 from mocap.stages.detection.blazepose import tracking
@@ -143,14 +145,13 @@ def test_the_flip_test_keeps_left_and_right(walking, upright):
     assert 0 < np.nanmax(np.abs(people[:, : len(JOINT_NAMES)] - upright)[0, MAIN_JOINTS]) < 25
 
 
-def test_without_the_heavy_model_the_full_one_is_used_and_the_user_is_told(
-    blazepose_weights, walking, upright, tmp_path, monkeypatch
-):
-    origin = (tmp_path / "absent").as_uri()
-    absent = replace(tracking.HEAVY_WEIGHTS, folder=str(tmp_path), origin=origin, mirrors=())
+def test_without_the_heavy_model_no_lesser_one_runs(blazepose_weights, tmp_path, monkeypatch):
+    def fail(origin, folder):
+        raise OSError("no network")
+
+    monkeypatch.setattr(downloads, "_download", fail)
+    absent = replace(tracking.HEAVY_WEIGHTS, folder=str(tmp_path))
     monkeypatch.setattr(tracking, "HEAVY_WEIGHTS", absent)
-    Image.fromarray(walking[0]).save(tmp_path / "0.bmp")
-    found = detect({"cam": tmp_path}, DetectSettings(people=1), fps=60)
-    np.testing.assert_array_equal(found.views[0].keypoints, upright)
-    assert "full model was used" in found.notes[0]
-    assert origin in found.notes[0]
+    Image.new("RGB", (64, 48)).save(tmp_path / "0.bmp")
+    with pytest.raises(MocapError, match=r'(?s)heavy model \(no network.*quality="fast"'):
+        detect({"cam": tmp_path}, DetectSettings(people=1), fps=60)
