@@ -18,6 +18,8 @@ _FILE_WORDS = frozenset({"json", "keypoints", "img", "images", "video", "int", "
 _FILLER_WORDS = (_CAMERA_WORDS - {"c"}) | _FILE_WORDS
 _SERIAL_DIGITS = 5  # chosen: a number this long is a serial number, and identifies a camera
 _MAX_NAMES_SHOWN = 40
+_LETTERED_CAMERA = re.compile(r"(?<![a-z])(camera|cam)([a-z])(?![a-z])")
+_DEVICE_ID = re.compile(r".+\.id-([^.]+)\.idx-\d+")  # FreeMoCap 2 names its videos so.
 _CAMERA_NAME = re.compile(r"(?<![a-z])(cam(era)?|view|port|gopro|i?phone)[a-h]?(?![a-z])", re.I)
 
 
@@ -106,7 +108,8 @@ def _casefold(name: str) -> str:
 
 
 def _parse_names(names: Sequence[str]) -> list[_Name]:
-    split = [re.findall(r"\d+|[^\W\d_]+", _casefold(name)) for name in names]
+    spaced = [_LETTERED_CAMERA.sub(r"\1 \2", _casefold(name)) for name in names]
+    split = [re.findall(r"\d+|[^\W\d_]+", name) for name in spaced]
     split = [[(t.lstrip("0") or "0") if t.isdigit() else t for t in tokens] for tokens in split]
     shared = set.intersection(*map(set, split)) if split else set()
     parsed = []
@@ -137,6 +140,7 @@ def _one_contains_other(a: _Name, b: _Name) -> bool:
 _RULES: tuple[Callable[[_Name, _Name], bool], ...] = (
     lambda a, b: a.text == b.text,
     lambda a, b: _casefold(a.text).strip() == _casefold(b.text).strip(),
+    lambda a, b: _DEVICE_ID.sub(r"\1", a.text) == _DEVICE_ID.sub(r"\1", b.text),
     lambda a, b: a.core == b.core and bool(a.core),
     _one_contains_other,
     lambda a, b: a.number is not None and a.number == b.number and (a.plain or b.plain),

@@ -1,9 +1,7 @@
-"""Encoding detection for users' text files: byte order marks, UTF-16 and code pages."""
+"""Users' text files, in the encoding that chardet finds."""
 
 from __future__ import annotations
 
-import codecs
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -15,22 +13,16 @@ from calib.errors import CalibrationError
 from calib.other_formats import describe_format
 
 MAX_TEXT_BYTES = 2**31
-_SNIFF_BYTES = 2**20
-_BYTE_ORDER_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_XML_ENCODING = rb"(?i)\s*<\?xml[^>]*encoding=[\"']((?:iso|win|cp|shift|gb|euc)[\w-]*)"
+UNDECODED = "\N{REPLACEMENT CHARACTER}"  # It stands for each byte that the encoding lacks.
+_HEAD_BYTES = 2**17
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
 @dataclass
 class CodePage:
-    """The encoding of text that is not Unicode, which no file states."""
+    """The encoding of text that is not Unicode. A few names are too little text to detect it."""
 
-    name: str = "cp1252"
+    name: str
     used: bool = False
 
 
@@ -38,9 +30,9 @@ _code_page: ContextVar[CodePage | None] = ContextVar("code_page", default=None)
 
 
 @contextmanager
-def assume_code_page(name: str | None) -> Iterator[CodePage]:
-    """Inside the block, read text that is not Unicode in this encoding; None for the default."""
-    page = CodePage() if name is None else CodePage(check_encoding(name))
+def assume_code_page(name: str) -> Iterator[CodePage]:
+    """Inside the block, read text that is not Unicode in this encoding."""
+    page = CodePage(check_encoding(name))
     token = _code_page.set(page)
     try:
         yield page
@@ -49,87 +41,51 @@ def assume_code_page(name: str | None) -> Iterator[CodePage]:
 
 
 def check_encoding(name: str) -> str:
+    import chardet
+
     try:
-        b"a".decode(name, "ignore")
-    except (LookupError, ValueError):
+        chardet.detect(b"a", include_encodings=[name, "utf-8"], no_match_encoding=name)
+    except ValueError:
         raise CalibrationError(
             f"Unknown encoding {name!r}. Give one such as cp1251, cp1250, gbk or shift_jis."
         ) from None
     return name
 
 
-def decode_name(raw: bytes) -> str:
-    """Decode a name in a binary file, as UTF-8 or else in the code page."""
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode(next(_code_pages()), "replace")
+def detect_encoding(raw: bytes) -> str | None:
+    """The kind of Unicode, or else the assumed code page; None if the bytes are not text."""
+    import chardet
 
-
-def read_text(path: str | Path, *, limit: int = MAX_TEXT_BYTES, head: int | None = None) -> str:
-    """The file's text with Unix line ends; with `head`, only that many bytes of it.
-
-    A file of more than `limit` bytes is refused unread.
-    """
-    text = _decode(Path(path), limit, head)[0]
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    page = _code_page.get() or CodePage("utf-8")
+    encoding = chardet.detect(
+        raw, include_encodings=[*_UNICODE, page.name], no_match_encoding=page.name
+    )["encoding"]
+    page.used |= encoding is not None and not encoding.lower().startswith("utf")
+    return encoding
 
 
 def open_text(path: str | Path) -> TextIO:
-    """Open a text file of any size as a stream. The encoding is detected from its start."""
-    encoding = _decode(Path(path), MAX_TEXT_BYTES, _SNIFF_BYTES)[1]
-    return open(path, encoding=encoding, errors="replace")
-
-
-def _decode(path: Path, limit: int, head: int | None) -> tuple[str, str]:
-    """The text and its encoding."""
-    raw = _read_bytes(path, limit, head)
-    for encoding in _candidate_encodings(raw):
-        try:
-            text = codecs.getincrementaldecoder(encoding)().decode(raw, len(raw) != head)
-        except (ValueError, LookupError):
-            continue
-        text = text.rstrip("\0\x1a")
-        if "\0" not in text:
-            return text, encoding
-    raise CalibrationError(
-        describe_format(path) or f"{path} is not text, or is damaged. Save it again as UTF-8 text."
-    )
-
-
-def _read_bytes(path: Path, limit: int, head: int | None) -> bytes:
+    """Open a text file of any size as a stream with Unix line ends."""
+    path = Path(path)
     try:
-        size = path.stat().st_size
-        if not path.is_file():
+        if path.exists() and not path.is_file():
             raise CalibrationError(f"{path} is not a file. Name a text file.")
-        if head is None and size > limit:
+        with path.open("rb") as file:
+            encoding = detect_encoding(file.read(_HEAD_BYTES))
+    except OSError as error:
+        raise CalibrationError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if encoding is None:
+        damaged = f"{path} is not text, or is damaged. Save it again as UTF-8 text."
+        raise CalibrationError(describe_format(path) or damaged)
+    return path.open(encoding=encoding, errors="replace")
+
+
+def read_text(path: str | Path, *, limit: int = MAX_TEXT_BYTES, head: int | None = None) -> str:
+    """The file's text, or its first `head` characters. Over `limit` bytes, it is refused."""
+    with open_text(path) as file:
+        if head is None and (size := Path(path).stat().st_size) > limit:
             raise CalibrationError(
                 f"{path} has {size / 1e6:,.0f} MB, and the limit for such a file is "
                 f"{limit / 1e6:,.0f} MB. Check that it is the right file, or split it."
             )
-        with path.open("rb") as file:
-            return file.read(head)
-    except OSError as error:
-        raise CalibrationError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-
-
-def _candidate_encodings(raw: bytes) -> Iterator[str]:
-    """The encodings to try, in order."""
-    start = raw[:2048]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if marked := [encoding for mark, encoding in _BYTE_ORDER_MARKS if raw.startswith(mark)]:
-        yield marked[0]
-    # UTF-16 without a mark: in mostly Latin text, every other byte is zero and few others are.
-    elif max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
-        yield "utf-16-le" if odd > even else "utf-16-be"
-    else:
-        yield "utf-8"
-        if declared := re.match(_XML_ENCODING, start):
-            yield declared[1].decode()
-        yield from _code_pages()
-
-
-def _code_pages() -> Iterator[str]:
-    page = _code_page.get() or CodePage()
-    page.used = True
-    yield from (page.name, "latin-1")
+        return file.read(head or -1).rstrip("\0\x1a")

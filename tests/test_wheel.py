@@ -79,6 +79,6 @@ def test_the_installed_wheel_runs_a_take(source, small_take, tmp_path):
     found = call(scripts / "python", "-c", "import mocap; print(mocap.__file__)", **outside)
     assert Path(found.strip()).is_relative_to(site)
     assert call(scripts / "mocap", "--version", **outside).split()[1] == wheel.name.split("-")[1]
-    call(scripts / "mocap", "run", small_take, **outside)
+    call(scripts / "mocap", "run", small_take, "--fps", "30", **outside)
     assert len(mocap.load(tmp_path / "mocap-out" / "refined.h5").people) == 2
     assert (tmp_path / "mocap-out" / "report.html").is_file()

@@ -129,10 +129,12 @@ def choose_board(
 
 
 def read_board(path: Path) -> Board:
-    """A board from the description that `board_toml` or Caliscope wrote."""
+    """A board from the description that `board_toml`, Caliscope or sleap-anipose wrote."""
     text = read_text(path, limit=100_000)
     try:
         values = tomllib.loads(text)
+        if "board_x" in values:
+            return _sleap_anipose_board(values)
         return Board(
             _read_count(values, "columns"),
             _read_count(values, "rows"),
@@ -146,6 +148,20 @@ def read_board(path: Path) -> Board:
             f"Cannot read the board {path}: {cause}. Correct it, or describe the board with "
             "--charuco or --checkerboard, and --square."
         ) from None
+
+
+def _sleap_anipose_board(values: dict[str, Any]) -> Board:
+    """Its lengths have no unit. A square under 1 is in metres, and one from 10 in millimetres."""
+    square, bits = _read_number(values, "square_length"), _read_count(values, "marker_bits")
+    if not (0 < square < 1 or square >= 10):
+        raise ValueError(f"square_length is {square:g}, in no evident unit")
+    return Board(
+        _read_count(values, "board_x"),
+        _read_count(values, "board_y"),
+        square if square < 1 else square / 1000,
+        f"DICT_{bits}X{bits}_{_read_count(values, 'dict_size')}",
+        _read_number(values, "marker_length") / square,
+    )
 
 
 def _read_number(values: dict[str, Any], key: str) -> float:

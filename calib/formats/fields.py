@@ -11,10 +11,10 @@ from calib.camera import Camera
 from calib.distortion import MAX_COEFFICIENTS
 from calib.errors import CalibrationError
 
-# Chosen, far beyond any real calibration.
+# These limits are far beyond any real calibration.
 MAX_FILE_BYTES = 32_000_000
 _MAX_VALUE = 1e12
-_ROTATION_TOLERANCE = 0.01  # chosen: passes a matrix that was rounded to a few digits
+_ROTATION_TOLERANCE = 0.01  # This passes a matrix that was rounded to a few digits.
 
 T = TypeVar("T")
 

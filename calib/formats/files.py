@@ -19,21 +19,25 @@ from calib.formats import easymocap, json_rigs, opencap, projections, toml_rigs,
 from calib.formats.fields import MAX_FILE_BYTES
 from calib.names import natural_key, try_pairing
 from calib.other_formats import describe_format
-from calib.text import read_text
+from calib.text import UNDECODED, read_text
 
 Parser = Callable[[str, Path], Rig]
 
-REFINED_FILE = "calibration-refined.toml"  # a result in an output folder, and never its input
+REFINED_FILE = "calibration-refined.toml"  # This is a result, and never its folder's input.
 CALIBRATION_FILE = "calibration.toml"  # what `mocap calibrate` writes in the output folder
-MAX_CAMERAS = 2000  # chosen; the CMU Panoptic dome has 520
-_HEAD_BYTES = 65_536  # of a file, in which its format is detected
-# Two files hold the same camera within these; chosen to allow for rounding by converters.
+MAX_CAMERAS = 2000  # The CMU Panoptic dome has 520.
+_HEAD_BYTES = 65_536  # A file's format is detected from this much of its start.
+# Two files hold the same camera if they agree within these, which allow for converters' rounding.
 _POSE_TOLERANCE = 5e-4  # in the rotation matrix, and in position over the largest coordinate
 _MATRIX_TOLERANCE = 0.5  # pixels
 _SUFFIXES = (".toml", ".json", ".txt", ".xml", ".qca", ".xcp", ".yml", ".yaml", ".csv", ".p")
 _KNOWN_FORMATS = (
     "Pose2Sim, Anipose, FreeMoCap or Caliscope TOML, EasyMocap YAML, Qualisys or Vicon XML, "
     "Panoptic or VoxelPose JSON, OpenCap's pickles, or 3x4 projection matrices"
+)
+# A trial keeps its recordings in folders of these names.
+_INNER_FOLDER = re.compile(
+    r"(sync\w*)?videos?(-raw)?|synchronized|raw|images|keypoints|pose(-2d)?|annots", re.I
 )
 # A format's parser, and the patterns that the start of such a file holds.
 _READERS: tuple[tuple[Parser, tuple[str, ...]], ...] = (
@@ -75,7 +79,7 @@ def read_rig(path: str | Path) -> Rig:
     if not _has_extrinsics(rig):
         raise CalibrationError(
             f"{rig.source} holds intrinsics but no camera poses. Give it to "
-            "`mocap calibrate board` or `mocap calibrate people` with --intrinsics."
+            "`mocap calibrate board` or `mocap calibrate people` with `intrinsics=`."
         )
     unposed = tuple(camera.name for camera in rig.cameras if not has_pose(camera))
     return replace(rig, cameras=posed, unposed=rig.unposed + unposed)
@@ -143,8 +147,8 @@ def find_calibration(folder: str | Path, out: str | Path | None = None) -> Path 
     """Find the calibration that belongs to a folder of recordings.
 
     The folder and its parent are searched, with their sub-folders whose names start with "calib".
-    Failing those, so are the places where OpenCap, Pose2Sim, Caliscope and FreeMoCap keep a
-    session's calibration. Files that hold the same rig count as one.
+    Failing those, so are the trial's folder, its session's calibration folders, and the places
+    where OpenCap and Caliscope keep one. Files that hold the same rig count as one.
 
     Args:
         folder: The folder of videos or keypoints.
@@ -184,15 +188,16 @@ def _candidates(folder: Path, in_out: list[Path]) -> Iterator[list[Path]]:
     def around(*bases: Path) -> list[Path]:
         return [searched for base in bases for searched in (base, *_calib_folders(base))]
 
-    near, take = around(folder, folder.parent), folder.parent
+    near = around(folder, folder.parent)
     yield [path for searched in near for path in _calibration_files(searched)] + in_out
     # Caliscope has recordings/TAKE/TRACKER, and OpenCap has Cam0/InputMedia/TAKE.
     above = [p.parent for p in folder.parents[:3] if p.name in ("recordings", "InputMedia")]
-    if any((base / "Config.toml").exists() for base in (take, take.parent)):  # Pose2Sim
-        above += _calib_folders(take.parent)
-    if folder.name == "synchronized_videos":  # FreeMoCap
-        above += sorted(take.parent.glob("*_calibration"))
-    yield [path for searched in around(*above) for path in _calibration_files(searched)]
+    trial = folder if folder.exists() else folder.parent
+    while _INNER_FOLDER.fullmatch(trial.name):
+        trial = trial.parent
+    session = [*_calib_folders(trial.parent), *sorted(trial.parent.glob("*_calibration"))]
+    for places in (around(trial), around(*above), around(*session)):
+        yield [path for searched in places for path in _calibration_files(searched)]
     yield from map(_opencap_file, (*near, *above))
 
 
@@ -255,7 +260,7 @@ def _choose_file(paths: list[Path]) -> Path:
     if not all(_is_subset(rig, rigs[best]) for path, rig in rigs.items() if path != best):
         raise CalibrationError(
             f"Found several calibrations that differ: {', '.join(map(str, rigs))}. "
-            "Choose one with --calib."
+            "Choose one with `calib=`."
         )
     return best
 
@@ -322,3 +327,5 @@ def _check_names(rig: Rig) -> None:
     name, count = Counter(rig.names).most_common(1)[0]
     if count > 1:
         raise CalibrationError(f"{count} cameras are named {name!r}")
+    if garbled := [name for name in rig.names if UNDECODED in name]:
+        raise CalibrationError(f"the name {garbled[0]!r} is not Unicode, so save the file as UTF-8")

@@ -24,9 +24,9 @@ def is_calibration(path: Path) -> bool:
 
 def find_files(folder: Path) -> dict[str, Path]:
     """Each camera's file: in a session's folders, or gathered in `folder` under other names."""
-    files = [*folder.glob(f"Cam*/{_FILE}"), *folder.glob(f"Videos/Cam*/{_FILE}")]
+    files = [*folder.glob(f"*/{_FILE}"), *folder.glob(f"Videos/Cam*/{_FILE}")]
     if not files and (folder / _FILE).exists():
-        files = [*folder.absolute().parent.glob(f"Cam*/{_FILE}")] or [folder.absolute() / _FILE]
+        files = [*folder.absolute().parent.glob(f"*/{_FILE}")] or [folder.absolute() / _FILE]
     named = {path.parent.name: path for path in files} or {
         path.stem: path for path in folder.glob("*.pickle") if "_soln" not in path.stem
     }

@@ -250,9 +250,9 @@ def _remembered_height(path: Path | None, out: Path) -> float | None:
 
 def _find_footage(path: Path, cameras: str | None) -> dict[str, Path]:
     from mocap.pipeline.config import load_settings
-    from mocap.pipeline.inputs import locate_footage
+    from mocap.pipeline.inputs import locate_board_footage
 
-    return locate_footage(path).sources(load_settings(None, cameras=cameras).take.cameras)
+    return locate_board_footage(path, load_settings(None, cameras=cameras).take.cameras)
 
 
 def _find_board(path: Path, out: Path, description: Path | None, *flags: str | None) -> Board:

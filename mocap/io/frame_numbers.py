@@ -11,8 +11,8 @@ from calib.names import natural_key
 
 _DIGITS = re.compile("([0-9]+)")
 _EXTENSION = re.compile(r"\.[A-Za-z]\w{1,4}$")
-_MAX_FIRST_NUMBER = 10**8  # numbers that start above this are dates or timestamps
-_SAMPLE_NAMES = 512  # chosen: enough names to tell the counter from the other numbers
+_MAX_FIRST_NUMBER = 10**8  # Numbers that start above this are dates or timestamps.
+_SAMPLE_NAMES = 512  # This many names tell the counter from the other numbers.
 
 
 def split_numbers(name: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""`--range START:END`: the source frames to which a take is cut."""
+"""The range of source frames to which a take is cut."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Take = TypeVar("Take", bound=Detections | Motion)
 
 _NO_END = 2**62
-_SAME_RATE = 0.05  # relative; chosen, above a phone's varying rate and below 25 against 30
+_SAME_RATE = 0.05  # A phone's rate varies by less than this share, and 25 differs from 30 by more.
 
 
 def parse_range(text: str | None) -> range | None:
@@ -31,7 +31,7 @@ def parse_range(text: str | None) -> range | None:
         frames = range(int(found[1] or 0), int(found[2] or _NO_END))
         if frames:
             return frames
-    raise MocapError(f"--range is {text}. Write it like 100:400, for frames 100 to 399, or 100:.")
+    raise MocapError(f"`range=` is {text}. Write it like 100:400, for frames 100 to 399, or 100:.")
 
 
 def at_rate(frames: range, rate: float | None, first_rate: float | None) -> range:
@@ -53,7 +53,7 @@ def frames_within(
             found = True
             yield frame
     if not found:
-        raise MocapError(f"--range holds no frame of {path}. Choose another, or leave it out.")
+        raise MocapError(f"`range=` holds no frame of {path}. Choose another, or leave it out.")
 
 
 def cut(take: Take, frames: range | None) -> Take:
@@ -71,7 +71,7 @@ def cut(take: Take, frames: range | None) -> Take:
     if not any(own.stop > own.start for own in rows):
         numbers = np.concatenate([np.zeros(0, np.int64), *(part.frames for part in parts)])
         has = f"frames {numbers.min()} to {numbers.max()}" if len(numbers) else "none there"
-        raise MocapError(f"--range holds no frame of the take, which has {has}. Choose another.")
+        raise MocapError(f"`range=` holds no frame of the take, which has {has}. Choose another.")
     if isinstance(take, Detections):
         return replace(take, views=tuple(map(_cut_view, take.views, rows)))
     people = {

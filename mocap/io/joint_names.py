@@ -5,12 +5,14 @@ Labels are recognised by tables of common spellings. A user's mapping table over
 
 from __future__ import annotations
 
+import difflib
 import json
 import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ from calib.text import read_text
 from mocap.errors import MocapError
 from mocap.io.layouts import LAYOUTS
 from mocap.io.limits import MAX_RECORD_BYTES, check_limit
-from mocap.skeleton import LIMB_JOINTS, SIDES
+from mocap.skeleton import LIMB_JOINTS, SIDES, both_sides
 
 MappingTable = dict[str, list[str]]  # joint name -> the labels of the points whose mean it is
 LabelIndex = dict[tuple[str | None, str], int]  # (side, body part) -> the label's index
@@ -71,6 +73,8 @@ _BONE_NAMES = {
 }
 _SKIN_MARKERS = "kne lek lfc kneelat elb lee lel elbowlat asi asis"
 _LIMBS = (("hip", "knee", "ankle", "big_toe"), ("shoulder", "elbow", "wrist"))
+_KNOWN_JOINTS = sorted({*both_sides("metatarsal"), *chain.from_iterable(LAYOUTS.values())})
+_MISSPELLING = 0.82  # A name this similar to a known one, by difflib's ratio, is a typing error.
 _CENTRAL_MARKERS = {"mid_hip": "Hip", "head_top": "Head", "neck": "Neck", "nose": "Nose"}
 
 
@@ -78,6 +82,11 @@ def snake_case(label: str) -> str:
     """RBigToe, R.BigToe and r-big-toe all become r_big_toe."""
     spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", label)
     return re.sub(r"[\W_]+", "_", spaced).strip("_").lower()
+
+
+def spelling(label: str) -> str:
+    """A label without its case and separators."""
+    return snake_case(label).replace("_", "")
 
 
 def standard_names(
@@ -176,7 +185,7 @@ def bone_name_notes(labels: Sequence[str], where: object) -> list[str]:
     return [
         f"{where} names its points after bones, as an animation rig does, so each is taken for "
         f"the joint where its bone starts: {', '.join(roots)} and so on. If they are skin "
-        "markers, name the joints with --mapping FILE."
+        "markers, name the joints with `mapping=`."
     ]
 
 
@@ -251,7 +260,7 @@ def map_joints(
     if _is_reversed(table, labels):
         table = {values[0]: [key] for key, values in table.items()}
     mapped = {
-        snake_case(joint): tuple(_find_label(label, labels, where) for label in sources)
+        _mapped_name(joint): tuple(_find_label(label, labels, where) for label in sources)
         for joint, sources in table.items()
     }
     renamed = {points[0]: joint for joint, points in mapped.items() if len(points) == 1}
@@ -268,12 +277,12 @@ def missing_joint_notes(names: Sequence[str], where: object) -> list[str]:
     if len(missing) < len(LIMB_JOINTS):
         return [
             f"{where} has no {', '.join(missing)}, so the results that need those are left out. "
-            "If it has them under other names, give --mapping FILE."
+            "If it has them under other names, give `mapping=`."
         ]
     return [
         f"{where} has no known limb joint: its points may be skin markers or not a person's "
         "joints. They are imported, but the motion model, BVH, GLB and joint angles need the limb "
-        "joints. Name those with --mapping FILE."
+        "joints. Name those with `mapping=`."
     ]
 
 
@@ -307,18 +316,39 @@ def _is_reversed(table: MappingTable, labels: Sequence[str]) -> bool:
     """Whether the table reads better as `point = joint` than as `joint = point`."""
     if any(len(values) > 1 for values in table.values()):
         return False
-    known = {name for layout in LAYOUTS.values() for name in layout}
+    points = {spelling(label.rpartition(":")[2]) for label in labels}
+
+    def score(joints: Iterable[str], sources: Iterable[str]) -> int:
+        known = sum(snake_case(joint) in _KNOWN_JOINTS for joint in joints)
+        return known + sum(spelling(source.rpartition(":")[2]) in points for source in sources)
+
     values = [sources[0] for sources in table.values()]
-    forwards = sum(key in known for key in table) + sum(value in labels for value in values)
-    return sum(key in labels for key in table) + sum(value in known for value in values) > forwards
+    return score(values, table) > score(table, values)
+
+
+def _mapped_name(joint: str) -> str:
+    """Our name for a mapping's joint. A new one is allowed, unless it looks mistyped."""
+    name = snake_case(joint)
+    if name in _KNOWN_JOINTS:
+        return name
+    if recognised := _recognise_joints([joint], hierarchy=False):
+        return recognised[0]
+    if near := difflib.get_close_matches(name, _KNOWN_JOINTS, 1, _MISSPELLING):
+        raise MocapError(
+            f"The joint mapping names {joint!r}, which is no known joint. Write {near[0]} if that "
+            "is meant, or else give the point a more distinct name."
+        )
+    return name
 
 
 def _find_label(label: str, labels: Sequence[str], where: object) -> int:
     if label in labels:
         return labels.index(label)
-    forms = [snake_case(other.rpartition(":")[2]) for other in labels]
-    if forms.count(snake_case(label)) == 1:
-        return forms.index(snake_case(label))
+    bare = [other.rpartition(":")[2] for other in labels]
+    for names, form in ((bare, snake_case), (bare, spelling), (labels, spelling)):
+        forms = [form(name) for name in names]
+        if forms.count(form(label)) == 1:
+            return forms.index(form(label))
     raise MocapError(
         f"The joint mapping names {label!r}, which {where} does not have. "
         f"Choose from: {', '.join(labels[:150])}."

@@ -54,7 +54,7 @@ _ALIASES = {
     "coco133": "wholebody133",
     "blazepose": "blazepose33",
 }
-# Chosen: stricter values ask for --skeleton more often, looser ones risk the wrong layout.
+# Stricter values would ask for the layout more often, and looser ones risk the wrong one.
 _MAX_FACE_SPREAD = 0.2  # see `_face_spread`
 _MIN_SPREAD_RATIO = 2.0  # of the second best layout to the best
 
@@ -76,23 +76,23 @@ def choose_layout(sample: np.ndarray, skeleton: str | None, where: object) -> tu
         known = ", ".join(f"{name} ({len(joints)})" for name, joints in LAYOUTS.items())
         raise MocapError(
             f"{where} has {count} keypoints a person, which fits none of {known}. "
-            "Name them by their index with --mapping FILE."
+            "Name them by their index with `mapping=`."
         )
     inferred = candidates[0] if len(candidates) == 1 else _infer_layout(sample, candidates)
-    options = " or ".join(f"--skeleton {name}" for name in candidates)
+    options = " or ".join(f'`skeleton="{name}"`' for name in candidates)
     if skeleton is None and inferred is None:
         raise MocapError(f"{where}: {count} keypoints a person is ambiguous. Give {options}.")
-    chosen = layout_name(skeleton or inferred or "")
-    if chosen not in candidates:
+    selected = layout_name(skeleton or inferred or "")
+    if selected not in candidates:
         raise MocapError(
-            f"{where} has {count} keypoints a person, and {chosen} has "
-            f"{len(LAYOUTS[chosen])}. Give {options}."
+            f"{where} has {count} keypoints a person, and {selected} has "
+            f"{len(LAYOUTS[selected])}. Give {options}."
         )
     if skeleton is None and len(candidates) > 1:
-        return chosen, [f"The poses have the shape of {chosen}; --skeleton overrides this."]
-    if inferred not in (None, chosen):
-        return chosen, [f"The poses look like {inferred}, not {chosen}: check --skeleton."]
-    return chosen, []
+        return selected, [f"The poses have the shape of {selected}; `skeleton=` overrides this."]
+    if inferred not in (None, selected):
+        return selected, [f"The poses look like {inferred}, not {selected}: check `skeleton=`."]
+    return selected, []
 
 
 def _infer_layout(sample: np.ndarray, candidates: list[str]) -> str | None:

@@ -7,29 +7,30 @@ from pathlib import Path
 
 from mocap.io.filesystem import list_folder
 
-HISTORY_FILE = "options.json"  # marks an output folder
+HISTORY_FILE = "options.json"  # This file marks an output folder.
 
-# In lower case.
+# These names are in lower case.
 FOOTAGE_FOLDERS = (
     *("images", "video", "videos"),
     *("synchronized_videos", "syncedvideos", "synchedvideos"),  # FreeMoCap
     "videos-raw",  # Anipose
 )
+INNER_FOOTAGE_FOLDERS = ("synchronized", "raw")  # FreeMoCap 2 has these inside videos/.
 KEYPOINT_FOLDERS = ("keypoints", "pose", "annots", "pose-2d")
 
 _CALIBRATION_FOLDER = re.compile(
     "(calib|checkerboard|charuco|intrinsic|extrinsic).*|recording_.*_calibration", re.I
 )
 _DERIVED_FOLDER = re.compile(
-    r"annotated_videos|output_data|saved_data|video_export"  # FreeMoCap
+    r"annotated(_videos)?|output_data|saved_data|video_export"  # FreeMoCap
     r"|pose-(sync|associated|3d)|pose_raw|kinematics"  # Pose2Sim
     r"|output(media|jsons|pkl).*|visualizer(videos|jsons)|markerdata|opensimdata"  # OpenCap
     r"|vis|sep-json|videos-(labeled|3d|combined).*|labeled-data",  # AlphaPose, Anipose
     re.I,
 )
-# What tools add to a video's name when they draw on it, turn it or trim it.
+# Tools add these to a video's name when they draw on it, turn it or trim it.
 _COPY_SUFFIX = re.compile(
-    r"DLC_.*|[_.-](labeled|annotated|pose|mediapipe|sync|syncd\w+|rotated\w*)", re.I
+    r"DLC_.*|[_.-](labeled|annotated|pose|mediapipe|sync|syncd\w+|rotated\w*)| ?-? \(?copy\)?", re.I
 )
 _OPENCAP_CAMERA = re.compile(r"Cam\d+")
 _OPENCAP_MEDIA = "InputMedia"
@@ -37,7 +38,11 @@ _OPENCAP_MEDIA = "InputMedia"
 
 def is_recording_folder(name: str) -> bool:
     """False for a folder of calibration footage, and for one that a tool derives from a take."""
-    return not (_CALIBRATION_FOLDER.fullmatch(name) or _DERIVED_FOLDER.fullmatch(name))
+    return not (is_calibration_folder(name) or _DERIVED_FOLDER.fullmatch(name))
+
+
+def is_calibration_folder(name: str) -> bool:
+    return _CALIBRATION_FOLDER.fullmatch(name) is not None
 
 
 def is_output_folder(folder: Path) -> bool:
@@ -45,8 +50,16 @@ def is_output_folder(folder: Path) -> bool:
     return (folder / HISTORY_FILE).exists()
 
 
-def is_copy(stem: str, original: str) -> bool:
-    """Whether a video is named as a tool's annotated or converted copy of `original`."""
+def original_videos(videos: list[Path]) -> list[Path]:
+    """One folder's videos, without those that are named as a tool's copies of the others."""
+    if videos and videos[0].absolute().parent.parent.name == _OPENCAP_MEDIA:
+        # OpenCap names a recording after the trial's id, and its copies after the trial.
+        trial = videos[0].absolute().parent.name
+        videos = [path for path in videos if not _is_copy(path.stem, trial)] or videos
+    return [path for path in videos if not any(_is_copy(path.stem, o.stem) for o in videos)]
+
+
+def _is_copy(stem: str, original: str) -> bool:
     return stem.startswith(original) and _COPY_SUFFIX.fullmatch(stem[len(original) :]) is not None
 
 

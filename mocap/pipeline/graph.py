@@ -30,8 +30,8 @@ Dependencies = dict[str, Any]  # digests and settings by name; None if unavailab
 # whenever the same input and settings give another result. A file that records none has 1.
 METHOD_VERSIONS = {
     FOOTAGE: 3,
-    KEYPOINTS: 2,
-    MOTION: 2,
+    KEYPOINTS: 3,
+    MOTION: 3,
     "matches": 2,
     "triangulated": 3,
     "masked": 1,
@@ -245,7 +245,7 @@ class StageGraph:
         return match(detections, rig, self.settings.match, progress=progress)
 
     def _input_exists(self) -> bool:
-        return self.input is not None and self.input.path.exists()
+        return self.input is not None and self.input.exists()
 
 
 def _select_options(take: TakeSettings, keys: tuple[str, ...]) -> Options:

@@ -30,6 +30,7 @@ ImageSizes = Mapping[str, tuple[int, int] | None]  # width and height by camera 
 _MAX_FRAMES, _MAX_PAIRS, _MAX_PEOPLE = 32, 16, 6
 _MATCH_THRESHOLD = 0.06  # of a person's size
 _MIN_JOINTS = 4
+_BEHIND_RATIO = 10  # The scene is behind the cameras if this many times more points lie there.
 _FILE_RELIABILITY = 0.98  # chosen: the prior probability that the up which a file states is right
 
 
@@ -97,6 +98,31 @@ def prepare_rig(
         )
     direction, up_notes = _find_up(rig, bodies, given=up is not None)
     return replace(rig, up=direction), notes + up_notes
+
+
+def face_the_scene(rig: Rig, detections: Detections) -> tuple[Rig, Notes]:
+    """Replace a flat board's second solution, which has the scene behind every camera.
+
+    That solution projects the scene's mirror image in the board to the same pixels.
+    """
+
+    def points_in_front(option: Rig) -> int:
+        return sum(int(np.isfinite(x).sum()) for x in _sample_bodies(option, detections).values())
+
+    cameras = tuple(
+        replace(camera, rotation=camera.rotation * [-1, -1, 1], translation=-camera.translation)
+        for camera in rig.cameras
+    )
+    turned = replace(rig, cameras=cameras)
+    # Cameras that look towards each other have the scene in front, and need no search.
+    centres = np.array([camera.centre for camera in rig.cameras])
+    inward = [c.rotation[2] @ (centres.mean(axis=0) - c.centre) for c in rig.cameras]
+    if sum(inward) > 0 or points_in_front(turned) <= _BEHIND_RATIO * points_in_front(rig):
+        return rig, ()
+    return turned, (
+        f"{rig.source} puts the scene behind every camera, as a flat board's second solution "
+        "does. The first solution is used.",
+    )
 
 
 def _find_up(rig: Rig, bodies: world.Bodies, given: bool) -> tuple[np.ndarray, Notes]:

@@ -9,7 +9,7 @@ from mocap.data import Detections
 from mocap.rig.correction.check import CheckPlan, check_take, plan_clocks
 from mocap.rig.correction.findings import Offset, RigCheck
 from mocap.rig.orientation import orient_to_views
-from mocap.rig.prepare import Notes, pair_rig, prepare_rig
+from mocap.rig.prepare import Notes, face_the_scene, pair_rig, prepare_rig
 
 
 def prepare_take(
@@ -27,6 +27,8 @@ def prepare_take(
     """
     rig = orient_to_views(rig, detections)
     rig, notes = pair_rig(rig, {view.name: view.size for view in detections.views})
+    rig, turned = face_the_scene(rig, detections)
+    notes += turned
     unsynced: Notes = ()
     plan, unsynced = plan_clocks(sync, detections, rig) if isinstance(sync, str) else (sync, ())
     checked = check_take(detections, rig, replace(plan, cameras=refine))

@@ -192,7 +192,7 @@ def test_intrinsics_alone_are_not_a_rig(tmp_path, rig):
         cameras = tuple(replace(c, translation=np.full(3, position)) for c in rig.cameras)
         (path,) = write_rig(Rig(cameras), tmp_path / "a.toml")
         assert read_intrinsics(path).names == rig.names and find_calibration(tmp_path) is None
-        with pytest.raises(CalibrationError, match="--intrinsics"):
+        with pytest.raises(CalibrationError, match="`intrinsics=`"):
             read_rig(path)
 
 
@@ -208,7 +208,7 @@ def test_find_calibration(tmp_path, rig):
     assert find_calibration(take) == take.parent / "same.json"
     other = rig.transformed(shift=np.array([0.05, 0, 0]))
     (own,) = write_rig(other, out / "calibration.toml")
-    with pytest.raises(CalibrationError, match=r"several calibrations.*--calib"):
+    with pytest.raises(CalibrationError, match=r"several calibrations.*`calib=`"):
         find_calibration(take, out)
     write_rig(other, own, about={"made_from": str(take)})
     assert find_calibration(take, out) == own

@@ -16,8 +16,8 @@ from calib.text import open_text
 from mocap.io.keypoints.collector import KeypointCollector
 from mocap.io.layouts import LAYOUTS
 from mocap.io.limits import MAX_CAMERAS, MAX_FRAMES, MAX_JOINTS, check_limit
-from mocap.io.motion.trajectories import snap_rate
 from mocap.io.parsing import explain_parse_errors, parse_row, read_rows
+from mocap.io.timestamps import snap_rate
 
 WHAT = "a table of Caliscope's keypoints"
 _HEADER = re.compile(r"^(?=.*sync_index).*img_loc_x", re.I | re.M)
@@ -38,7 +38,7 @@ _COLUMNS = (
     ("frame_time",),
 )
 _REQUIRED = 5
-_RATE_TOLERANCE = 1e-3  # relative; chosen: webcams' timestamps jitter
+_RATE_TOLERANCE = 1e-3  # Webcams' timestamps jitter, so a rate is known only to this share.
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Summary:
     cameras: tuple[int, ...]
     points: int  # the highest id, plus 1
     fps: float | None
+    times: dict[int, dict[int, float]]  # seconds by camera and frame, where the table has them
 
 
 def is_caliscope(head: str, name: str) -> bool:
@@ -62,16 +63,31 @@ def summarise(path: Path) -> Summary:
 @lru_cache(maxsize=8)
 def _summarise(path: Path, size: int, modified: int) -> Summary:
     cameras, points, first, last = set(), 0, (np.inf, 0.0), (-np.inf, 0.0)
+    times: dict[int, dict[int, float]] = {}
     with explain_parse_errors(path, WHAT):
         for frame, camera, point, *_, time in _read_rows(path):
             cameras.add(int(camera))
             check_limit(path, len(cameras), MAX_CAMERAS, "or more cameras")
             points = max(points, int(point) + 1)
             if np.isfinite(time):
+                times.setdefault(int(camera), {})[int(frame)] = time
                 first, last = min(first, (frame, time)), max(last, (frame, time), key=itemgetter(0))
     frames, seconds = last[0] - first[0], last[1] - first[1]
     fps = snap_rate(frames / seconds, _RATE_TOLERANCE) if frames > 0 and seconds > 0 else None
-    return Summary(tuple(sorted(cameras)), points, fps)
+    return Summary(tuple(sorted(cameras)), points, fps, times)
+
+
+def frame_times(path: Path, camera: int, frames: np.ndarray) -> np.ndarray | None:
+    """[T] the seconds at which a camera took these frames; None if the table does not say."""
+    summary = summarise(path)
+    if summary.fps is None or camera not in summary.times:
+        return None
+    # The frames in which the camera saw nobody are as late or early as their neighbours.
+    listed, seconds = np.array(sorted(summary.times[camera].items())).T
+    first_frame, first_time = min(min(own.items()) for own in summary.times.values())
+    delays = seconds - first_time - (listed - first_frame) / summary.fps
+    times = frames / summary.fps + np.interp(frames, listed, delays)
+    return times if (np.diff(times) > 0).all() else None
 
 
 def read_caliscope(path: Path, camera: int, collector: KeypointCollector) -> None:

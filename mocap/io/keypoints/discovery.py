@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from calib.names import natural_key
-from calib.text import open_text
+from calib.text import read_text
 from mocap.errors import MocapError
 from mocap.io.chapters import group_chapters
 from mocap.io.filesystem import list_folder
@@ -21,11 +21,13 @@ from mocap.io.keypoints.sleap import is_sleap
 from mocap.io.limits import MAX_CAMERAS, MAX_FILE_BYTES, check_limit
 from mocap.io.parsing import explain_parse_errors
 from mocap.io.sessions import KEYPOINT_FOLDERS, is_recording_folder
+from mocap.io.trials import split_trials
 
-# Chosen: larger values recognise more unusual inputs, and make every search slower.
-_SNIFF_CHARACTERS = 1 << 18  # MMPose describes its skeleton at length before any result
-_SNIFF_FILES = 32  # files of a numbered series; empty or corrupt ones do not show its kind
+# Larger values would recognise more unusual inputs, and make every search slower.
+_SNIFF_CHARACTERS = 1 << 18  # MMPose describes its skeleton at length before any result.
+_SNIFF_FILES = 32  # An empty or corrupt file does not show the kind of its series.
 _MAX_DEPTH = 3  # levels of subfolders
+_MAX_SOURCES = 64 * MAX_CAMERAS  # One folder may hold the cameras of many trials.
 _TOOL_AFFIXES = re.compile(
     r"^results_|(DLC|DeepCut)_.*$|[_.\s-]*(json|keypoints|results)$"
     r"|^.*\.\d{3}_(?=.+\.analysis$)|(\.(mp4|avi|mov|MP4|MOV|predictions|proofread|slp))*\.analysis$"
@@ -62,13 +64,15 @@ def find_keypoints(path: Path, skipped: list[Path] | None = None) -> KeypointSou
     """Find each camera's keypoints, in natural name order; empty if there are none.
 
     Files that hold no keypoints, and are not a tool's known by-products, are added to `skipped`.
+    `path` may also name one of several trials in its parent.
     """
     skipped = [] if skipped is None else skipped
-    cameras = (
-        _search(path, _MAX_DEPTH, skipped)
-        if path.is_dir()
-        else _single_file_cameras([path], skipped)
-    )
+    if path.is_dir():
+        cameras = _search(path, _MAX_DEPTH, skipped)
+    elif path.exists() or not path.parent.is_dir():
+        cameras = _single_file_cameras([path], skipped)
+    else:
+        cameras = split_trials(_search(path.parent, 1, [])).get(path.name, {})
     return {name: cameras[name] for name in sorted(cameras, key=natural_key)}
 
 
@@ -201,8 +205,7 @@ def _sniff_kind(path: Path) -> str | None:
     if path.suffix.lower() in _HDF5_SUFFIXES:
         return _sniff_hdf5(path)
     check_limit(path, path.stat().st_size, MAX_FILE_BYTES, "bytes")
-    with open_text(path) as file:
-        head = file.read(_SNIFF_CHARACTERS)
+    head = read_text(path, head=_SNIFF_CHARACTERS)
     if head.lstrip().startswith(("[", "{")):
         return json_kind(head)
     if caliscope.is_caliscope(head, path.name):
@@ -235,4 +238,4 @@ def _add_camera(cameras: KeypointSources, name: str, source: KeypointSource) -> 
             f"{cameras[name].path} and {source.path} are both camera {name!r}. Move or rename one."
         )
     cameras[name] = source
-    check_limit(source.path.parent, len(cameras), MAX_CAMERAS, "or more cameras")
+    check_limit(source.path.parent, len(cameras), _MAX_SOURCES, "or more cameras")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calib.text import open_text, read_text
+from calib.text import open_text
 from mocap.data import Detections, Progress, View
 from mocap.errors import MocapError
 from mocap.io.frame_numbers import number_frames
@@ -35,8 +35,8 @@ _HDF5_READERS = {
 _OMIT_EMPTY_FRAMES = ("alphapose", "caliscope")
 _PROGRESS_STEPS = 1000  # for each camera
 _FILES_PER_PROGRESS_REPORT = 256
-_LAYOUT_SAMPLE = 200  # detections per camera; chosen: ample for the median that picks the layout
-_NORMALISED_BELOW = 2  # coordinates that all stay below this are fractions of the image
+_LAYOUT_SAMPLE = 200  # This many detections of each camera decide the layout.
+_NORMALISED_BELOW = 2  # Coordinates that all stay below this are fractions of the image.
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,8 @@ def _read_source(source: KeypointSource, collector: KeypointCollector) -> Iterat
             with explain_parse_errors(
                 path, "a frame's keypoints", "Export it again, or remove it."
             ):
-                pose_json.read_frame(read_text(path, limit=MAX_RECORD_BYTES), name, collector)
+                check_limit(path, path.stat().st_size, MAX_RECORD_BYTES, "bytes")
+                pose_json.read_frame(path.read_bytes(), name, collector)
             if i % _FILES_PER_PROGRESS_REPORT == 0:
                 yield i / len(names)
     collector.flush()
@@ -230,7 +231,7 @@ def _check_pixels(sample: np.ndarray, path: Path) -> None:
     if np.fmax.reduce(np.abs(sample[..., :2]), axis=None) < _NORMALISED_BELOW:
         raise MocapError(
             f"{path}: the keypoints are fractions of the image, not pixels. "
-            "Export pixel coordinates (in OpenPose: --keypoint_scale 0)."
+            "Export pixel coordinates (in OpenPose, set keypoint_scale to 0)."
         )
 
 
@@ -256,7 +257,7 @@ def _apply_joint_map(
 
 
 def _add_empty_frames(views: list[View], sources: KeypointSources, notes: list[str]) -> list[View]:
-    """Some tools omit frames with nobody in them. Add those that another camera lists."""
+    """Some tools omit frames with nobody in them. Add them, at the step of the listed ones."""
     listed = [view.frames for view in views if len(view.frames)]
     if not listed:
         where = next(iter(sources.values())).path
@@ -266,6 +267,9 @@ def _add_empty_frames(views: list[View], sources: KeypointSources, notes: list[s
         notes.append("Not all cameras have frame numbers in common. Check that they are in sync.")
     all_frames = np.unique(np.concatenate(listed))
     check_frame_span("The cameras together", all_frames)
+    if len(all_frames) > 1 and all(s.kind in _OMIT_EMPTY_FRAMES for s in sources.values()):
+        step = np.gcd.reduce(np.diff(all_frames))
+        all_frames = np.arange(all_frames[0], all_frames[-1] + 1, step)
     filled = []
     for view in views:
         if sources[view.name].kind in _OMIT_EMPTY_FRAMES:

@@ -32,9 +32,9 @@ def json_kind(head: str) -> str | None:
     return next((kind for kind, pattern in _KINDS if re.search(pattern, head)), None)
 
 
-def read_frame(text: str, label: str, collector: KeypointCollector) -> None:
+def read_frame(raw: bytes, label: str, collector: KeypointCollector) -> None:
     """Read a per-frame file from OpenPose, MMPose or EasyMocap."""
-    content = json.loads(text)
+    content = json.loads(raw.decode(json.detect_encoding(raw), "replace").rstrip("\0\x1a"))
     if isinstance(content, list):
         collector.add(label, _mmpose_people(content))
     elif "annots" in expect(content, dict, "its content"):

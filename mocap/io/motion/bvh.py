@@ -16,20 +16,20 @@ from mocap.errors import MocapError
 from mocap.geometry.vectors import Y_UP
 from mocap.io.joint_names import standard_names
 from mocap.io.limits import MAX_JOINTS, check_limit
-from mocap.io.motion.trajectories import Trajectories, snap_rate
+from mocap.io.motion.trajectories import Trajectories
 from mocap.io.parsing import explain_parse_errors, read_lines
+from mocap.io.timestamps import snap_rate
 from mocap.rows import Rows, RowWriter, blocks
 from mocap.skeleton import SIDES
 
 _ALL = slice(None)
 _CHANNELS = {axis + kind for axis in "xyz" for kind in ("position", "rotation")}
 _END_SITE = -1  # in place of a joint's index, while parsing
-# The numbers below are chosen. The block sizes trade memory against calls to NumPy.
 _LINES_AT_ONCE = 2048
 _FRAMES_AT_ONCE = 512
-_MAX_PARSED_JOINTS = 2 * MAX_JOINTS  # stops a runaway hierarchy before the limit is checked
+_MAX_PARSED_JOINTS = 2 * MAX_JOINTS  # This stops a runaway hierarchy early.
 _FRAME_TIME_RANGE = (1e-5, 100)  # seconds
-_RATE_TOLERANCE_RANGE = (1e-6, 5e-3)  # relative; bounds what the frame time's last digit allows
+_RATE_TOLERANCE_RANGE = (1e-6, 5e-3)  # It bounds the rounding of the frame time, relatively.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,11 @@ def _end_site_labels(bvh: Bvh) -> dict[str, str]:
     for prefix in dict.fromkeys(name[: name.rfind(":") + 1] for name in bvh.names):
         names = [name for name in bvh.names if name[: name.rfind(":") + 1] == prefix]
         joints = dict(zip(standard_names(names, hierarchy=True), names, strict=True))
-        heads = [name for name in names if name in bvh.end_sites and name.lower().endswith("head")]
+        heads = [
+            name
+            for name in names
+            if np.any(bvh.end_sites.get(name, 0)) and name.lower().endswith("head")
+        ]
         labels |= {name: f"{prefix}HeadTop" for name in heads[:1]}
         for side in SIDES:
             for hinge, end in (("elbow", "wrist"), ("knee", "ankle")):

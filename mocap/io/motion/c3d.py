@@ -1,8 +1,8 @@
 """The C3D format: a reader and a writer of its 3D points, a block of frames at a time.
 
-A file has a header block, a parameter section and the frames, in blocks of 512 bytes. ezc3d is
-not used, because it holds a whole take in memory at several hundred bytes a point, accepts a
-truncated file as complete, and can crash on a corrupt one. The tests compare with it.
+A file has a header block, a parameter section and the frames, in blocks of 512 bytes. The libraries
+were measured against this reader, and docs/import.md says why it stays. The tests compare it with
+ezc3d.
 """
 
 from __future__ import annotations
@@ -16,15 +16,17 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from calib.text import decode_name
+from calib.text import detect_encoding
 from calib.units import parse_up
 from mocap.data import Motion, Source, Track, frame_span, read_dense
 from mocap.geometry.vectors import Z_UP, align_up
 from mocap.io.joint_names import marker_names
 from mocap.io.limits import MAX_FRAMES, MAX_JOINTS, check_limit
-from mocap.io.motion.trajectories import SOFTWARE, Trajectories, snap_rate
+from mocap.io.motion.trajectories import SOFTWARE, Trajectories
 from mocap.io.parsing import explain_parse_errors
+from mocap.io.timestamps import snap_rate
 from mocap.rows import RowWriter, blocks
+from mocap.world.estimate import world_of
 
 Parameters = dict[str, list[Any]]  # "POINT:RATE" -> texts or numbers
 ParameterValue = str | float | Sequence[int] | list[str]
@@ -42,11 +44,10 @@ _GAP = (0, 0, 0, -1)
 
 # Vicon stores these among the points, though they are not positions.
 _NOT_POSITIONS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
-_RATE_TOLERANCE = 1e-6  # relative; a few times the rounding error of a float32
-_MAX_RATE = 1e6  # chosen: a higher rate means a corrupt header
-_BYTES_AT_ONCE = 1 << 21  # chosen: trades memory against calls to NumPy
+_RATE_TOLERANCE = 1e-6  # This is a few times the relative rounding error of a float32.
+_BYTES_AT_ONCE = 1 << 21
 _SCALE = -1.0  # as written: negative for floats, and its size is the residuals' unit in millimetres
-_LABEL_BYTES = 64  # chosen: longer labels are cut when written
+_LABEL_BYTES = 64  # Longer labels are cut when they are written.
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,11 @@ def read_c3d(path: Path) -> Trajectories:
     )
 
 
+def check_c3d_header(path: Path) -> None:
+    with explain_parse_errors(path, "a C3D file"), path.open("rb") as file:
+        _read_header(file)
+
+
 def _read_header(file: BinaryIO) -> tuple[_Header, Parameters]:
     head = file.read(_BLOCK_BYTES)
     if len(head) < _BLOCK_BYTES or head[1] != _MAGIC or head[0] < 2:
@@ -143,7 +149,7 @@ def _read_header(file: BinaryIO) -> tuple[_Header, Parameters]:
     if not points and _number(parameters, "ROTATION:USED"):
         raise ValueError("it holds segments' rotations, as Theia3D writes them, and no points")
     if not (
-        points > 0 and 0 < abs(scale) < math.inf and 0 < rate < _MAX_RATE and data_block > head[0]
+        points > 0 and 0 < abs(scale) < math.inf and 0 < rate < math.inf and data_block > head[0]
     ):
         raise ValueError("it holds no points, or its header is damaged")
     start = (data_block - 1) * _BLOCK_BYTES
@@ -194,7 +200,8 @@ def _parse_values(content: bytes, processor: _Processor) -> list[Any]:
     if kind == _TEXT:
         width = max(dimensions[0] if dimensions else 1, 1)
         texts = (data[i : i + width] for i in range(0, len(data), width))
-        return [decode_name(text).strip("\0 ") for text in texts]
+        encoding = detect_encoding(data.replace(b"\0", b" ")) or "utf-8"
+        return [text.decode(encoding, "replace").strip("\0 ") for text in texts]
     if kind not in (_INTEGER, _FLOAT):
         return list(data)
     data = data[: len(data) // kind * kind]
@@ -261,7 +268,8 @@ def write_c3d(motion: Motion, track: Track, file: BinaryIO) -> None:
     The residual is -1 for a gap, 0 for a generated joint, and positive for a measured one.
     """
     labels, count = marker_names(motion.joint_names), frame_span(track)
-    first = max(int(track.frames[0]), 0) + 1  # C3D counts from 1
+    start_frame = int(track.frames[0]) + round(world_of(motion).time_offset * motion.fps)
+    first = max(start_frame, 0) + 1  # C3D calls the frame at time 0 frame 1.
     size = len(_encode_parameters(labels, motion.fps, first, count, data_block=0))
     data_block = 2 + size // _BLOCK_BYTES
     # Readers that know only the header's 16 bits must still find the right number of frames.

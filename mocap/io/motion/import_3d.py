@@ -3,74 +3,36 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
-from calib.names import natural_key
+from calib.arrays import median, subsample
 from calib.units import parse_unit, parse_up
 from mocap.data import Motion, Source, Track, collect
 from mocap.errors import MocapError
-from mocap.io.filesystem import list_folder
+from mocap.geometry.vectors import length
 from mocap.io.joint_names import JointMap, MappingTable, map_joints, missing_joint_notes
-from mocap.io.limits import MAX_FILE_BYTES, MAX_PEOPLE, check_frame_span, check_limit
+from mocap.io.limits import MAX_PEOPLE, check_frame_span, check_limit, check_rate, no_rate_error
 from mocap.io.motion import freemocap
-from mocap.io.motion.bvh import read_bvh
-from mocap.io.motion.c3d import read_c3d
-from mocap.io.motion.csv_motion import is_motion_csv, read_csv
+from mocap.io.motion.discovery import READERS, require_one_take, several_files_error
 from mocap.io.motion.marker_sets import add_joint_centres
 from mocap.io.motion.subjects import split_subjects
 from mocap.io.motion.trajectories import Trajectories
-from mocap.io.motion.trc import read_trc
-from mocap.io.motion.up_axis import infer_up
-from mocap.io.video.sources import find_sources
-from mocap.rows import blocks, sample_rows
+from mocap.rows import blocks, read_rows, sample_rows
+from mocap.skeleton import ADULT_HEIGHT, BODY_JOINTS
+from mocap.world.estimate import TIME_OFFSET
 from mocap.world.scale import Bodies, stature, unit_from_stature
+from mocap.world.vertical import up_of_file
 
-DEFAULT_FPS = 30.0  # where neither a file nor the user states a rate
-CMU_UNIT = 0.0254 / 0.45  # metres; the CMU database's lengths are inches times 0.45
-# The thresholds below are chosen from the sizes of people, and are not fitted to data.
-_CMU_HEIGHTS = (1.3, 2.1)  # metres; adults only, since inches and decimetres lie close by
-_DEFAULT_HEIGHT = 1.7  # metres, where no unit fits
-_PLAUSIBLE_HEIGHTS = (0.4, 4.0)  # metres; outside these, a file's stated unit is wrong
-_SAMPLE_FRAMES = 500  # ample for the medians that decide the unit and the up axis
-_FPS_TOLERANCE = 1e-3  # between files of one take
-
-# By suffix, from the format that loses least. A folder is read in the first one that it holds.
-READERS: dict[str, Callable[[Path], Trajectories]] = {
-    ".trc": read_trc,
-    ".c3d": read_c3d,
-    ".csv": lambda path: (read_csv if is_motion_csv(path) else freemocap.read_joint_table)(path),
-    ".bvh": read_bvh,
-    ".npy": freemocap.read_joint_array,
-}
-
-
-def find_motion_files(path: Path) -> list[Path]:
-    """The file itself, or a folder's files of the first format in READERS that it holds."""
-    if not path.is_dir():
-        return [path] if _is_motion(path) else []
-    folders = [folder for folder in (path, path / "output_data") if folder.is_dir()]
-    files = [folder / name for folder in folders for name in list_folder(folder)[0]]
-    bodies = [file for file in files if freemocap.BODY_FILE.fullmatch(file.stem)]
-    for suffix in READERS:
-        if found := [f for f in bodies or files if f.suffix.lower() == suffix and _is_motion(f)]:
-            return found[-1:] if bodies else sorted(found, key=lambda f: natural_key(f.stem))
-    return []
-
-
-def _is_motion(path: Path) -> bool:
-    suffix = path.suffix.lower()
-    if suffix not in READERS:
-        return False
-    if not path.is_file():
-        raise MocapError(f"{path} is not a file. Check the path.")
-    check_limit(path, path.stat().st_size, MAX_FILE_BYTES, "bytes")
-    if suffix == ".csv":
-        return is_motion_csv(path) or freemocap.is_joint_table(path)
-    return suffix != ".npy" or freemocap.is_joint_array(path)
+CMU_UNIT = 0.0254 / 0.45  # The CMU database's lengths are inches times 0.45.
+_CMU_HEIGHTS = (1.3, 2.1)  # These are adults' metres, since inches and decimetres lie close by.
+_PLAUSIBLE_HEIGHTS = (0.4, 4.0)  # A stated unit that gives a height in metres outside is wrong.
+_SAMPLE_FRAMES = 500
+_FPS_TOLERANCE = 1e-3  # The files of one take agree in rate to this many frames a second.
+_MIN_SEPARATION = 0.12  # Two people's like joints are further apart than this many metres.
 
 
 def import_motion(
@@ -84,10 +46,14 @@ def import_motion(
     check_limit(paths[0].parent, len(paths), MAX_PEOPLE, "motion files")
     given_unit = None if units is None else parse_unit(units)
     given_up = None if up is None else parse_up(up)
+    read = {path: _read_file(path) for path in paths}
+    require_one_take(read)
+    first = read[paths[0]]
+    rate, notes = (fps, []) if fps else _stated_rate(first, paths[0])
     subjects = [
         (path, file)
-        for path in paths
-        for file in split_subjects(add_joint_centres(_read_file(path), table or {}, path), path)
+        for path, whole in read.items()
+        for file in split_subjects(add_joint_centres(whole, table or {}, path), path)
     ]
     check_limit(paths[0], len(subjects), MAX_PEOPLE, "people")
     paths, files = [path for path, _ in subjects], [file for _, file in subjects]
@@ -96,51 +62,53 @@ def import_motion(
         for path, file in zip(paths, files, strict=True)
     ]
     names = tuple(dict.fromkeys(name for joints in maps for name in joints.names))
-    notes = [note for file in files for note in file.notes]
+    notes = [*(note for file in files for note in file.notes), *notes]
     people, scales = {}, {}
     ups: dict[Path, np.ndarray] = {}
     for person, path, file, joints in zip(_person_ids(paths), paths, files, maps, strict=True):
-        if path not in scales:  # a file's first subject decides
+        if path not in scales:  # A file's first subject decides.
             sample = _map_block(file, joints, sample_rows(file.positions, _SAMPLE_FRAMES))
             bodies = dict(zip(joints.names, sample.transpose(1, 0, 2), strict=True))
             scales[path] = given_unit or _infer_unit(file, bodies, path, notes)
             bodies = {name: points * scales[path] for name, points in bodies.items()}
-            inferred, note = infer_up(bodies, np.array(file.up), file.hierarchy)
+            inferred, note = up_of_file(bodies, np.array(file.up), file.hierarchy)
             ups[path] = inferred if given_up is None else given_up
             notes += [f"{path}: {note}"] if note and given_up is None else []
-        people[person] = Track(
-            file.frames, **collect(_track_blocks(file, joints, names, scales[path]))
-        )
+        rows = _rows_with_person(file, joints)
+        arrays = collect(_track_blocks(file, rows, joints, names, scales[path]))
+        people[person] = Track(file.frames[rows], **arrays)
         notes += missing_joint_notes(joints.names, path)
-        other_rate = not fps and abs((file.fps or 0) - (files[0].fps or 0)) > _FPS_TOLERANCE
+        other_rate = not fps and abs((file.fps or 0) - (first.fps or 0)) > _FPS_TOLERANCE
         if other_rate or not np.allclose(ups[paths[0]], ups[path]):
             raise MocapError(
                 f"{paths[0]} and {path} differ in frame rate or up axis, so they are not people "
-                "of one take. Import one file at a time, or give --fps and --up."
+                "of one take. Import one file at a time, or give `fps=` and `up=`."
             )
-    return Motion(
+    _require_separate_people(paths, list(people.values()))
+    motion = Motion(
         joint_names=names,
-        fps=fps or files[0].fps or _recording_rate(paths[0], notes),
+        fps=rate,
         stage="triangulated",
         up=ups[paths[0]],
         people=people,
-        stats={"time_offset": files[0].time_offset} if files[0].time_offset and not fps else {},
         notes=tuple(dict.fromkeys(notes)),
     )
+    start = first.time_offset * (first.fps or rate) / rate
+    return motion.with_stat(TIME_OFFSET, start) if start else motion
 
 
-def _recording_rate(path: Path, notes: list[str]) -> float:
-    """For a file that states no frame rate: that of its FreeMoCap recording's videos."""
-    for folder in path.absolute().parents[:2]:
-        for video in find_sources(folder / "synchronized_videos").values():
-            from mocap.io.video.reading import probe
+def _stated_rate(file: Trajectories, path: Path) -> tuple[float, list[str]]:
+    """The file's frame rate, or else that of its FreeMoCap recording's videos; and notes."""
+    rate, notes = file.fps, []
+    if rate is None and (video := freemocap.recording_video(path)):
+        from mocap.io.video.reading import probe
 
-            with suppress(MocapError):
-                if rate := probe(video).fps:
-                    notes.append(f"The frame rate ({rate:g}) is that of {video}.")
-                    return rate
-    notes.append(f"{path} states no frame rate: {DEFAULT_FPS:g} is assumed. Give --fps.")
-    return DEFAULT_FPS
+        rate = probe(video).fps
+        notes = [f"The frame rate ({rate or 0:g}) is that of {video}."]
+    if rate is None:
+        raise no_rate_error(path)
+    check_rate(path, rate)
+    return rate, notes
 
 
 def _read_file(path: Path) -> Trajectories:
@@ -149,6 +117,28 @@ def _read_file(path: Path) -> Trajectories:
         raise MocapError(f"{path} holds no frames. Export it again.")
     check_frame_span(path, file.frames)
     return file
+
+
+def _rows_with_person(file: Trajectories, joints: JointMap) -> slice:
+    """The rows from the first to the last with a joint of the body, or else with any point."""
+    parts = (_map_block(file, joints, file.positions[part]) for part in blocks(len(file.frames)))
+    is_body = np.isin(joints.names, BODY_JOINTS)
+    seen = [np.isfinite(part[..., 0]) for part in parts]
+    rows = np.flatnonzero(np.concatenate([part[:, is_body].any(axis=1) for part in seen]))
+    rows = rows if len(rows) else np.flatnonzero(np.concatenate(seen).any(axis=1))
+    return slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, len(file.frames))
+
+
+def _require_separate_people(paths: Sequence[Path], tracks: Sequence[Track]) -> None:
+    """Refuse two files whose people stay in the same place: they are versions of one motion."""
+    for (path, track), (other_path, other) in combinations(zip(paths, tracks, strict=True), 2):
+        if path == other_path:
+            continue
+        _, *shared = np.intersect1d(track.frames, other.frames, return_indices=True)
+        rows, other_rows = (subsample(own, _SAMPLE_FRAMES) for own in shared)
+        offsets = read_rows(track.positions, rows) - read_rows(other.positions, other_rows)
+        if median(length(offsets).ravel()) < _MIN_SEPARATION:
+            raise several_files_error([path, other_path], "show one person twice")
 
 
 def _person_ids(paths: Sequence[Path]) -> list[str]:
@@ -171,10 +161,11 @@ def _map_block(file: Trajectories, joints: JointMap, block: np.ndarray) -> np.nd
 
 
 def _track_blocks(
-    file: Trajectories, joints: JointMap, names: tuple[str, ...], metres: float
+    file: Trajectories, rows: slice, joints: JointMap, names: tuple[str, ...], metres: float
 ) -> Iterator[dict[str, np.ndarray]]:
     columns = [names.index(name) for name in joints.names]
-    for part in blocks(len(file.frames)):
+    for block in blocks(rows.stop - rows.start):
+        part = slice(rows.start + block.start, rows.start + block.stop)
         positions = np.full((part.stop - part.start, len(names), 3), np.nan, np.float32)
         positions[:, columns] = _map_block(file, joints, file.positions[part]) * metres
         source = np.full(positions.shape[:2], Source.MEASURED, np.uint8)
@@ -193,18 +184,18 @@ def _infer_unit(file: Trajectories, bodies: Bodies, path: Path, notes: list[str]
     if not height:
         raise MocapError(
             f"{path} states no known unit, and has no known limb to judge one by. "
-            "Give --units, or name its joints with --mapping FILE."
+            "Give `units=`, or name its joints with `mapping=`."
         )
     if file.hierarchy and _CMU_HEIGHTS[0] < height * CMU_UNIT < _CMU_HEIGHTS[1]:
         metres, unit_name = CMU_UNIT, "the CMU database's unit"
     elif unit := unit_from_stature(height):
         metres, unit_name = parse_unit(unit), unit
     else:
-        metres, unit_name = _DEFAULT_HEIGHT / height, "no standard unit"
+        metres, unit_name = ADULT_HEIGHT / height, "no standard unit"
     cause = f"has an implausible size in {file.unit}" if stated else "states no known unit"
     notes.append(
         f"{path} {cause}. Its limbs suggest {unit_name} ({metres:.4g} m), which makes the person "
-        f"about {height * metres:.2f} m tall; --units overrides this."
+        f"about {height * metres:.2f} m tall; `units=` overrides this."
     )
     return metres
 

@@ -17,7 +17,7 @@ from mocap.io.joint_names import (
     MappingTable,
     bone_name_notes,
     index_labels,
-    snake_case,
+    spelling,
     standard_names,
 )
 from mocap.io.motion.joint_centres import (
@@ -52,10 +52,10 @@ _SKIN_MARKERS = {
     "ankle_wand": "tib shank lsha",
     "heel": "heel hee hel calc cal fcc heelback heelfoot",
     "metatarsal": "metatarsal mt2 fm2 smh forefoot2",
-    "first_metatarsal": "mt1 fm1 fmh forefoot1 toemed toein firstmetatarsal",
+    "first_metatarsal": "mt1 fm1 fmh forefoot1 toemed toein forefootin firstmetatarsal",
     "toe": "toe",  # Plug-in Gait's is on a metatarsal head, and others' on the tip.
     "big_toe": "bigtoe toetip dp1",
-    "small_toe": "smalltoe mt5 5meta toelat vmh fm5 forefoot5 toeout fifthmetatarsal",
+    "small_toe": "smalltoe mt5 5meta toelat vmh fm5 forefoot5 forefootout toeout fifthmetatarsal",
     "acromion": "sho acr acromion acromium shouldertop tsh sae caj shoulder",
     "lateral_elbow": "elb lee lel hle elbowlat elbowlateral lelbow elbowout armlatepicondyle elbow",
     "medial_elbow": "mee mel iel hme elbowmed elbowmedial melbow elbowin armmedepicondyle",
@@ -119,7 +119,7 @@ def add_joint_centres(file: Trajectories, table: MappingTable, where: object) ->
 
 
 def _spelling(label: str) -> str:
-    return snake_case(label.rpartition(":")[2]).replace("_", "")
+    return spelling(label.rpartition(":")[2])
 
 
 def _subject_prefixes(file: Trajectories) -> list[str]:

@@ -1,4 +1,4 @@
-"""What the motion formats share: the readers' result, and recovery of rounded frame rates."""
+"""The value that every reader of a motion file returns."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mocap.io.timestamps import snap_rate  # noqa: F401
 from mocap.rows import Rows, RowWriter, blocks
 
 SOFTWARE = "mmdm-mocap"  # how exported files name the program that wrote them
-_NTSC_RATES = [base * 1000 / 1001 for base in (24, 30, 48, 60, 120, 240)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,11 +42,3 @@ def _select_points(rows: Rows, points: list[int]) -> Rows:
     for part in blocks(len(rows)):
         writer.append(rows[part][:, points])
     return writer.finish()
-
-
-def snap_rate(rate: float, tolerance: float) -> float:
-    """The whole or NTSC rate within a relative `tolerance` of `rate`; else `rate` itself."""
-    for candidate in (float(round(rate)), *_NTSC_RATES):
-        if abs(candidate - rate) <= tolerance * rate:
-            return candidate
-    return rate

@@ -15,24 +15,20 @@ from mocap.data import Motion, Track
 from mocap.geometry.vectors import Y_UP, align_up
 from mocap.io.joint_names import marker_names
 from mocap.io.limits import MAX_FRAMES, MAX_JOINTS, check_limit
-from mocap.io.motion.trajectories import Trajectories, snap_rate
+from mocap.io.motion.clock import apply_clock
+from mocap.io.motion.trajectories import Trajectories
 from mocap.io.parsing import (
     Row,
-    are_frame_numbers,
     explain_parse_errors,
     parse_number,
     parse_row,
     read_rows,
 )
 from mocap.rows import RowWriter, blocks
+from mocap.world.estimate import world_of
 
 _STAMP_COLUMNS = 2  # Frame# and Time come before the coordinates
-_ROWS_AT_ONCE = 512  # chosen: trades memory against calls to NumPy
-# Chosen to allow for the rounding of printed rates and times.
-_STATED_RATE_TOLERANCE = 2e-5  # relative: takes 59.94 for 60000/1001
-_MEASURED_RATE_TOLERANCE = 1e-4  # relative
-_DURATION_TOLERANCE_FRAMES = 0.75
-_DURATION_TOLERANCE_SECONDS = 0.011  # for times with two decimals
+_ROWS_AT_ONCE = 512
 
 
 def read_trc(path: Path) -> Trajectories:
@@ -45,19 +41,17 @@ def read_trc(path: Path) -> Trajectories:
         check_limit(path, len(markers), MAX_JOINTS, "markers")
         announced = parse_number(fields.get("numframes", ""))
         counter, times, positions = _read_data(rows, list(markers), announced, path)
-        frames, fps, notes = _resolve_timing(counter, times, parse_number(fields["datarate"]), path)
-    if len(frames) < announced:
-        notes.append(f"{path} announces {announced:.0f} frames and holds {len(frames)}.")
-    return Trajectories(
-        labels=tuple(markers.values()),
-        frames=frames,
-        positions=positions.finish(),
-        fps=fps,
-        unit=fields.get("units"),
-        up=Y_UP,
-        time_offset=round(float(np.nan_to_num(times[0] - frames[0] / fps)), 6),
-        notes=tuple(notes),
-    )
+        cut_off = f"{path} announces {announced:.0f} frames and holds {len(positions)}."
+        found = Trajectories(
+            labels=tuple(markers.values()),
+            frames=np.arange(len(positions)),
+            positions=positions.finish(),
+            fps=parse_number(fields["datarate"]),
+            unit=fields.get("units"),
+            up=Y_UP,
+            notes=(cut_off,) if len(positions) < announced else (),
+        )
+        return apply_clock(found, counter, times, path)
 
 
 def _header_fields(keys: Sequence[str], values: Sequence[str]) -> dict[str, str]:
@@ -108,27 +102,8 @@ def _is_axis_row(cells: list[str]) -> bool:
     return next(filter(None, map(str.strip, cells)), "")[:1] in ("X", "x")
 
 
-def _resolve_timing(
-    counter: np.ndarray, times: np.ndarray, rate: float, path: Path
-) -> tuple[np.ndarray, float, list[str]]:
-    """Give frame numbers, the frame rate and notes. The times override a wrong DataRate."""
-    if not 0 < rate < np.inf:
-        raise ValueError(f"its DataRate is {rate}")
-    rate = snap_rate(rate, _STATED_RATE_TOLERANCE)
-    frames = counter if are_frame_numbers(counter) else np.round(times * rate)
-    if not are_frame_numbers(frames):
-        raise ValueError("neither its frame numbers nor its times increase from row to row")
-    steps, seconds = frames[-1] - frames[0], times[-1] - times[0]
-    tolerance = max(_DURATION_TOLERANCE_FRAMES / rate, _DURATION_TOLERANCE_SECONDS)
-    if not 0 < seconds < np.inf or abs(seconds - steps / rate) < tolerance:
-        return frames.astype(np.int64), rate, []
-    measured_rate = snap_rate(float(steps / seconds), _MEASURED_RATE_TOLERANCE)
-    note = f"{path} states {rate:g} fps, but its times give {measured_rate:g}, which is used."
-    return frames.astype(np.int64), measured_rate, [note]
-
-
 def write_trc(motion: Motion, track: Track, file: TextIO, name: str) -> None:
-    """Write metres, Y up, and NaN for a gap."""
+    """Write metres, Y up, seconds on the input's own clock, and NaN for a gap."""
     markers = marker_names(motion.joint_names)
     rate, count = f"{motion.fps:.12g}", len(track.frames)
     fields = {
@@ -150,10 +125,11 @@ def write_trc(motion: Motion, track: Track, file: TextIO, name: str) -> None:
         ["", "", *(f"{axis}{i + 1}" for i in range(len(markers)) for axis in "XYZ")],
     ]
     file.writelines("\t".join(cells) + "\n" for cells in header)
-    to_y_up = align_up(motion.up, Y_UP)
+    to_y_up, start = align_up(motion.up, Y_UP), world_of(motion).time_offset
     row = "%d\t%.8f" + "\t%.6f" * (3 * len(markers)) + "\n"
     for part in blocks(count, _ROWS_AT_ONCE):
         frames = track.frames[part]
         points = (track.positions[part] @ to_y_up.T).reshape(len(frames), -1)
-        table = np.column_stack([frames, frames / motion.fps, points]).tolist()
+        times = (start + frames / motion.fps).round(8) + 0.0
+        table = np.column_stack([frames, times, points]).tolist()
         file.write("".join(row % tuple(values) for values in table).replace("nan", "NaN"))

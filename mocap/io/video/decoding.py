@@ -33,8 +33,6 @@ _NOMINAL_RATE_RANGE = (0.95, 1.3)  # the nominal rate over the mean rate, for it
 _SQUARE_TOLERANCE = 0.005  # chosen: scalers that round a size leave such pixel aspect ratios
 _CLOCK_TOLERANCE = 2.0  # seconds; creation times are rounded to whole seconds
 
-_FALLBACK_FPS = 25.0  # FFmpeg's own, for a stream that states no rate
-
 
 @contextmanager
 def opened_container(path: Path) -> Iterator[InputContainer]:
@@ -70,7 +68,7 @@ class Decoder:
         ]
         if not streams:
             raise MocapError(f"{path} holds no video that can be decoded. Re-encode it as H.264.")
-        self._container, self.stream = container, streams[0]
+        self._container, self.stream, self._path = container, streams[0], path
         self.origin = (container.start_time or 0) / av.time_base  # the timestamp of time 0, in s
         if SHARED_CLOCK_TAG in container.metadata:
             self.origin = 0.0
@@ -92,7 +90,9 @@ class Decoder:
         low, high = _NOMINAL_RATE_RANGE
         if nominal and (not mean or low < nominal / mean < high):
             return nominal
-        return mean or _FALLBACK_FPS
+        if not mean:
+            raise MocapError(f"{self._path} states no frame rate. Re-encode it at its true one.")
+        return mean
 
     @property
     def end(self) -> float:

@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 
 from mocap.errors import MocapError
+from mocap.io.timestamps import CaptureTimes, capture_times
 from mocap.io.video.decoding import (
     UNROTATED,
     Decoder,
@@ -25,7 +26,8 @@ from mocap.io.video.sources import numbered_images, video_files
 
 Stamp = tuple[int, float | None]  # a frame's number and time
 
-_MIN_SEEK_FRAMES = 300  # to be skipped; chosen above x264's key frame interval of 250
+_MIN_SEEK_FRAMES = 300  # Seeking pays only beyond x264's key frame interval of 250.
+_MAX_UNLISTED_FRAMES = 2  # A recorder that is stopped may not list its last frames.
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Footage:
     count: int | None  # frames, as the files state them
     orientation: Orientation = UNROTATED  # from the stored frames to the upright ones
     pixel_aspect: float = 1.0  # the factor by which the stored frames are widened
+    timed: bool = False  # whether the rate and the times are from the session's timestamps
 
 
 @dataclass(eq=False)
@@ -77,7 +80,25 @@ def probe(path: Path) -> Footage:
                 f"{video} is named as a continuation of {videos[0].name}, but has another image "
                 "size. Move or rename it."
             )
-    return replace(first, count=sum(part.count or 0 for part in parts) or None)
+    footage = replace(first, count=sum(part.count or 0 for part in parts) or None)
+    if capture := _session_times(videos, []):
+        return replace(footage, fps=capture.rate, timed=True)
+    return footage
+
+
+def _session_times(videos: list[Path], notes: list[str]) -> CaptureTimes | None:
+    """The capture times that a session's own file states for a video, if they fit its length."""
+    if len(videos) != 1 or not (capture := capture_times(videos[0].parent, videos[0].stem)):
+        return None
+    count = _probe_video(videos[0]).count or len(capture.seconds)
+    if abs(count - len(capture.seconds)) > _MAX_UNLISTED_FRAMES:
+        notes.append(
+            f"{capture.path} lists {len(capture.seconds)} frames of {videos[0].name}, which has "
+            f"{count}, so its times are not used."
+        )
+        return None
+    notes.append(f"The frames' times are those in {capture.path}.")
+    return capture
 
 
 def _probe_video(path: Path) -> Footage:
@@ -104,6 +125,12 @@ def read_frames(
     if not (videos := video_files(path)):
         yield from _read_images(path, last, notes)
         return
+    if capture := _session_times(videos, notes):
+        with closing(_read_videos(videos, notes, None)) as frames:
+            for frame, seconds in zip(frames, capture.seconds.tolist(), strict=False):
+                if frame.number > last:
+                    yield replace(frame, time=seconds)
+        return
     if time is not None:
         with closing(_read_videos(videos, notes, (last, time))) as frames:
             if next(frames, None) is not None:
@@ -114,15 +141,17 @@ def read_frames(
 
 
 class FramePicker:
-    """Reads chosen frames in increasing order, by the numbers and times of an earlier reading."""
+    """Reads some frames in increasing order, by the numbers and times of an earlier reading."""
 
     def __init__(self, path: Path, numbers: np.ndarray, times: np.ndarray | None) -> None:
         self._path, self._numbers, self._times = path, numbers, times
         self._frames, self._next = read_frames(path), 0
+        # A video cannot be searched by its session's times, so it is decoded from start to end.
+        self._can_skip = _session_times(video_files(path), []) is None
 
     def at(self, row: int) -> Frame:
         """The frame with the number `numbers[row]`."""
-        if row - self._next > (0 if self._times is None else _MIN_SEEK_FRAMES):
+        if self._can_skip and row - self._next > (0 if self._times is None else _MIN_SEEK_FRAMES):
             self.close()
             time = None if self._times is None else float(self._times[row - 1])
             self._frames = read_frames(self._path, after=(int(self._numbers[row - 1]), time))

@@ -18,14 +18,20 @@ from mocap.io.chapters import group_chapters, parse_chapter
 from mocap.io.filesystem import list_folder
 from mocap.io.frame_numbers import number_frames
 from mocap.io.limits import MAX_FRAMES, check_limit
-from mocap.io.sessions import is_copy, is_output_folder, is_recording_folder, opencap_cameras
+from mocap.io.sessions import (
+    is_output_folder,
+    is_recording_folder,
+    opencap_cameras,
+    original_videos,
+)
+from mocap.io.trials import split_trials
 
 VIDEO_SUFFIXES = frozenset(
     {".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mts", ".m2ts", ".ts", ".mpg", ".mpeg"}
     | {".wmv", ".mxf", ".3gp", ".flv"}
 )
 IMAGE_SUFFIXES = frozenset({".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".ppm"})
-_MAX_DEPTH = 6  # below a camera's folder; chosen: a memory card has up to 4, and links may loop
+_MAX_DEPTH = 6  # A memory card has up to 4 levels of folders, and links may loop.
 _NOT_A_PART = re.compile(r"take|trial|session|(cam|camera|view|port)[_ .-]?\d+$", re.I)
 
 
@@ -33,8 +39,11 @@ def find_sources(folder: Path) -> dict[str, Path]:
     """Each camera's source, in natural name order.
 
     Videos in `folder` itself are named after their files. Otherwise each subfolder is a camera.
+    `folder` may also name one of several trials in its parent.
     """
     folder = Path(folder)
+    if not folder.exists() and folder.parent.is_dir():
+        return split_trials(_recordings(folder.parent)).get(folder.name, {})
     if cameras := opencap_cameras(folder):
         return _camera_folders(cameras)
     if recordings := _recordings(folder):
@@ -156,8 +165,7 @@ def _in_order(sources: dict[str, Path]) -> dict[str, Path]:
 
 
 def _list_videos(folder: Path) -> list[Path]:
-    paths = _list_files(folder, VIDEO_SUFFIXES)
-    return [path for path in paths if not any(is_copy(path.stem, other.stem) for other in paths)]
+    return original_videos(_list_files(folder, VIDEO_SUFFIXES))
 
 
 def _list_images(folder: Path) -> list[Path]:

@@ -13,7 +13,7 @@ from mocap.io.filesystem import list_folder
 from mocap.io.keypoints.discovery import find_keypoints
 from mocap.io.sessions import FOOTAGE_FOLDERS, is_output_folder, is_recording_folder, opencap_trials
 from mocap.io.video.sources import find_sources, video_files
-from mocap.pipeline.inputs import holds_keypoints
+from mocap.pipeline.inputs import find_trials, holds_keypoints
 
 _MAX_DEPTH = 8  # folder levels; chosen to cover real studies and still end a loop of links
 _TAKE_FOLDERS = (*FOOTAGE_FOLDERS, "keypoints", "annots")
@@ -48,9 +48,9 @@ def nearest_calibration(source: Path, study: Path) -> Path | None:
 
 
 def _search(folder: Path, out: Path, depth: int) -> Iterator[tuple[Path, Path]]:
-    """Yield the path that names each take, and its folder. They differ for OpenCap's trials."""
+    """Yield the path that names each take, and its folder. They differ for trials."""
     try:
-        if trials := opencap_trials(folder):
+        if trials := opencap_trials(folder) or find_trials(folder):
             yield from ((folder / name, trials[name]) for name in sorted(trials, key=natural_key))
             return
         names = sorted(filter(is_recording_folder, list_folder(folder)[1]), key=natural_key)

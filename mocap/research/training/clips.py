@@ -15,7 +15,7 @@ from mmdm.resampling import resample
 from mocap.data import Motion, Source
 from mocap.errors import MocapError
 from mocap.io.importing import import_path
-from mocap.io.motion.import_3d import READERS
+from mocap.io.motion.discovery import READERS
 from mocap.io.stagefile.hdf5 import load
 from mocap.research import cmu
 from mocap.research.motion_sets import is_motion_sets, read_motion_sets
@@ -105,7 +105,7 @@ def find_motion_files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
     found = (file for file in path.rglob("*") if not file.name.startswith("."))
-    suffixes = READERS.keys() - {".npy"}  # an array states no frame rate
+    suffixes = READERS.keys() - {".npy", ".tsv"}  # These may be arrays or indexes, not motion.
     return sorted(f for f in found if f.suffix.lower() in suffixes or f.name == "refined.h5")
 
 

@@ -12,7 +12,7 @@ DETECTORS = ("blazepose", "rtmpose", "mmpose")
 
 @dataclass(frozen=True)
 class Quality:
-    """How much inference one level of `--quality` spends."""
+    """How much inference one level of quality spends."""
 
     heavy: bool  # whether BlazePose's heavy model is used, or its full one
     key_rate: float | None  # the most key frames a second on the regular grid; None for all frames
@@ -69,17 +69,17 @@ class DetectSettings:
     def __post_init__(self) -> None:
         problems = []
         if self.detector not in DETECTORS:
-            problems.append(f"--detector is '{self.detector}': choose {', '.join(DETECTORS)}.")
+            problems.append(f"`detector=` is '{self.detector}': choose {', '.join(DETECTORS)}.")
         if self.quality not in QUALITIES:
-            problems.append(f"--quality is '{self.quality}': choose {', '.join(QUALITIES)}.")
+            problems.append(f"`quality=` is '{self.quality}': choose {', '.join(QUALITIES)}.")
         if self.people is not None and self.people < 1:
-            problems.append(f"--people is {self.people}: give 1 or more.")
+            problems.append(f"`people=` is {self.people}: give 1 or more.")
         if self.detector == "blazepose" and (self.pose_model or self.person_model):
-            problems.append("--pose-model and --person-model need --detector rtmpose or mmpose.")
+            problems.append("`pose_model=` and `person_model=` need `detector=` rtmpose or mmpose.")
         if self.detector == "mmpose" and not (self.pose_model and self.pose_config):
-            problems.append("--detector mmpose needs --pose-config FILE and --pose-model FILE.")
+            problems.append('`detector="mmpose"` needs `pose_config=` and `pose_model=`.')
         if self.detector != "mmpose" and self.pose_config:
-            problems.append("--pose-config needs --detector mmpose.")
+            problems.append('`pose_config=` needs `detector="mmpose"`.')
         if problems:
             raise MocapError(" ".join(problems))
 

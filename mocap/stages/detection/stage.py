@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import tempfile
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -17,8 +16,8 @@ from mocap.errors import MocapError
 from mocap.io.downloads import Bundle, fetch
 from mocap.io.filesystem import file_digest
 from mocap.io.frame_range import at_rate
-from mocap.io.importing import DEFAULT_FPS
-from mocap.io.limits import MAX_CAMERAS, check_limit
+from mocap.io.limits import MAX_CAMERAS, check_limit, check_rate, no_rate_error
+from mocap.io.timestamps import find_timestamps
 from mocap.io.video.reading import probe
 from mocap.io.video.sources import numbered_images, video_files
 from mocap.parallel import parallel_map, usable_cores
@@ -41,9 +40,11 @@ from mocap.stages.detection.topdown import (
     as_person_detector,
 )
 
-_JOURNAL_VERSION = 5  # increase it whenever the same input gives different chunks than before
-_FIRST_PASS_SHARE = 0.9  # of the progress bar, where a second pass may follow; a rough guess
-_FPS_TOLERANCE = 0.01  # a --fps this close to the video's own rate, as 30 is to 29.97, gets no note
+_JOURNAL_VERSION = 5  # Increase it whenever the same input gives other chunks than before.
+_FIRST_PASS_SHARE = (
+    0.9  # The first pass fills this much of the progress bar if a second may follow.
+)
+_FPS_TOLERANCE = 0.01  # A given rate this close to the video's, as 30 is to 29.97, gets no note.
 
 
 def detect(
@@ -66,22 +67,23 @@ def detect(
     paths = {name: Path(sources[name]).absolute() for name in sorted(sources, key=natural_key)}
     _check_inputs(paths, fps, settings)
     footage = dict(parallel_map(lambda name: probe(paths[name]), paths, usable_cores()))
+    stated_rate = next((info.fps for info in footage.values() if info.fps), fps)
+    if stated_rate is None:
+        raise no_rate_error(next(iter(paths.values())))
+    check_rate(next(iter(paths.values())), fps or stated_rate)
     if rig is not None:
         rig = orient_rig(rig, {name: info.size for name, info in footage.items()}, paths)
         pair_rig(rig, {name: info.size for name, info in footage.items()})  # fail before the work
     detector = load_detector(settings)
     may_recover = rig is not None and settings.recover and len(paths) > 1
     split = _FIRST_PASS_SHARE if may_recover else 1.0
-    model_notes = detector.notes if isinstance(detector, BlazePose) else ()
     quality = QUALITIES[settings.quality]
     grids = {n: KeyFrames.for_camera(n, footage[n].fps or fps, quality) for n in paths}
     total = sum(info.count or 0 for info in footage.values())
     with ExitStack() as stack:
         folder = Path(resume_dir or stack.enter_context(tempfile.TemporaryDirectory()))
         keys: dict[str, Any] = {
-            name: [_journal_key(path, settings), grids[name].stride, bool(model_notes)]
-            if resume_dir
-            else None
+            name: [_journal_key(path, settings), grids[name].stride] if resume_dir else None
             for name, path in paths.items()
         }
         rate = next(iter(footage.values())).fps
@@ -98,10 +100,10 @@ def detect(
         results = [read_view(n, paths[n], footage[n], journals[n]) for n in paths]
         found = Detections(
             joint_names=detector.joint_names,
-            fps=next((info.fps for info in footage.values() if info.fps), fps or DEFAULT_FPS),
+            fps=stated_rate,
             views=tuple(view for view, _ in results),
             settings={"detect": asdict(settings)},
-            notes=(*model_notes, *(note for _, notes in results for note in notes)),
+            notes=tuple(dict.fromkeys(note for _, notes in results for note in notes)),
         )
         if rig and may_recover and _may_have_missed(found, settings):
             from mocap.stages.detection.recovery import recover
@@ -110,7 +112,9 @@ def detect(
             found = recover(found, rig, detector, settings.people, folder, keys, rest)
     if progress:
         progress(total, total)
-    found = _apply_fps(found, fps)
+    if fps is not None:
+        is_timed = any(info.timed for info in footage.values())
+        found = replace(found, fps=fps) if is_timed else _apply_fps(found, fps)
     return replace(found, notes=found.notes + _empty_view_notes(found.views))
 
 
@@ -118,8 +122,8 @@ def _check_inputs(paths: Mapping[str, Path], fps: float | None, settings: Detect
     if not paths:
         raise MocapError("No footage was given. Give a video or an image folder for each camera.")
     check_limit(next(iter(paths.values())).parent, len(paths), MAX_CAMERAS, "cameras")
-    if fps is not None and not 0 < fps < math.inf:
-        raise MocapError(f"A frame rate of {fps} is impossible. Give --fps above 0.")
+    if fps is not None:
+        check_rate(next(iter(paths.values())), fps)
     for path in settings.files():
         if not path.is_file():
             raise MocapError(f"{path} is not a file. Check the detector's model and config.")
@@ -128,7 +132,9 @@ def _check_inputs(paths: Mapping[str, Path], fps: float | None, settings: Detect
 def _journal_key(path: Path, settings: DetectSettings) -> dict[str, Any]:
     """All that one camera's chunks depend on."""
     images = list(enumerate(video_files(path))) or numbered_images(path)
+    timestamps = find_timestamps(path.parent, path.stem)
     return {
+        "timestamps": timestamps and file_digest(timestamps),
         "method": _JOURNAL_VERSION,
         "settings": asdict(replace(settings, recover=True, hands=False)),
         "models": [file_digest(file) for file in settings.files()],
@@ -163,17 +169,14 @@ def _may_have_missed(found: Detections, settings: DetectSettings) -> bool:
     return any(view.counts.min() < settings.people for view in found.views)
 
 
-def _apply_fps(found: Detections, fps: float | None) -> Detections:
-    """Apply the user's frame rate, if any. All cameras' timestamps are scaled alike."""
+def _apply_fps(found: Detections, fps: float) -> Detections:
+    """Apply the user's frame rate. All cameras' timestamps are scaled alike."""
     video = next((view.name for view in found.views if view.times is not None), None)
-    if fps is None:
-        note = f"Images state no frame rate: {DEFAULT_FPS:g} is assumed. Give --fps."
-        return found if video else replace(found, notes=(*found.notes, note))
     time_scale = found.fps / fps
     views = tuple(
         v if v.times is None else replace(v, times=v.times * time_scale) for v in found.views
     )
-    note = f"{video} states {found.fps:.5g} frames a second; --fps makes that {fps:g}."
+    note = f"{video} states {found.fps:.5g} frames a second; `fps=` makes that {fps:g}."
     notes = (*found.notes, note) if abs(time_scale - 1) > _FPS_TOLERANCE else found.notes
     return replace(found, fps=fps, views=views, notes=notes)
 

@@ -20,7 +20,10 @@ def test_import_keeps_the_frames_and_their_numbers(command, small_take, small_sc
     assert view.frames.tolist() == list(range(10, 25))
     assert view.counts.tolist() == whole.counts[10:25].tolist()
     assert "options changed" in command("import", small_take, "--fps", 30, "--range", "40:").out
-    assert "frames 0 to 44" in command("import", small_take, "--range", "45:", status=1).err
+    assert (
+        "frames 0 to 44"
+        in command("import", small_take, "--fps", 30, "--range", "45:", status=1).err
+    )
 
 
 def test_motion_loses_people_who_are_outside(walker):

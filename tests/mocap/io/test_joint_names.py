@@ -3,7 +3,7 @@ import pytest
 
 from mocap.errors import MocapError
 from mocap.io.importing import import_path
-from mocap.io.joint_names import marker_names, read_mapping, standard_names
+from mocap.io.joint_names import map_joints, marker_names, read_mapping, standard_names
 from mocap.io.layouts import LAYOUTS
 from mocap.io.motion.exporting import export
 from mocap.skeleton import BODY_JOINTS
@@ -74,7 +74,7 @@ def test_a_mapping_in_either_direction(markers, tmp_path, name, text):
 def test_a_joint_between_two_markers(markers):
     motion = import_path(markers, mapping={"right_knee": ["RKNE", "RKNM"]})
     knee = motion.people["0"].positions[:, motion.joint_names.index("right_knee")]
-    np.testing.assert_allclose(knee, [[0.1505, 0.5, -0.02], [np.nan] * 3, [np.nan] * 3], 1e-6)
+    np.testing.assert_allclose(knee, [[0.1505, 0.5, -0.02]], 1e-6)
     with pytest.raises(MocapError, match=r"'LKNE'.*Choose from: RKNE, RKNM"):
         import_path(markers, mapping={"left_knee": "LKNE"})
 
@@ -95,3 +95,19 @@ def test_a_header_row_in_a_mapping_is_skipped(tmp_path):
     for text in ("Joint name,marker\nright_wrist,Marker 1", "right_wrist,Marker 1"):
         (tmp_path / "a.csv").write_text(text)
         assert read_mapping(tmp_path / "a.csv") == {"right_wrist": ["Marker 1"]}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [{"right_wrist": ["rwrist.out"]}, {"RWrist": ["RWRISTOUT"]}, {"rwristout": ["Right_Wrist"]}],
+)
+def test_a_mapping_may_spell_its_names_in_any_case(table):
+    joints = map_joints(["Ann:LHeel", "Ann:RWristOut"], table, "a.trc")
+    assert joints.points[joints.names.index("right_wrist")] == (1,)
+
+
+@pytest.mark.parametrize("typo", ["rigth_wrist", "right_wirst", "rightwrists"])
+def test_a_mistyped_joint_is_refused_and_a_new_name_is_not(typo):
+    with pytest.raises(MocapError, match=f"{typo}.*Write right_wrist"):
+        map_joints(["A"], {typo: ["A"]}, "a.trc")
+    assert map_joints(["A"], {"racket_tip": ["A"]}, "a.trc").names == ("racket_tip",)

@@ -23,7 +23,7 @@ def random_people(count, joints):
 def test_each_layout_has_the_count_in_its_name(tmp_path, layout):
     count = int("".join(filter(str.isdigit, layout)))
     path = write_frame(tmp_path, random_people(1, count))
-    assert len(set(import_path(path, skeleton=layout.upper()).joint_names)) == count
+    assert len(set(import_path(path, fps=30, skeleton=layout.upper()).joint_names)) == count
 
 
 def test_25_keypoints_are_identified_by_shape_or_refused(tmp_path, walker):
@@ -32,7 +32,7 @@ def test_25_keypoints_are_identified_by_shape_or_refused(tmp_path, walker):
     for layout, other in (("body25", "body25b"), ("body25b", "BODY_25")):
         person = [[*(at[n][1:] * 200 + 500), 1] if n in at else [0] * 3 for n in LAYOUTS[layout]]
         path = write_frame(tmp_path, np.array([person], float))
-        assert import_path(path).joint_names == LAYOUTS[layout]
-        assert f"look like {layout}," in import_path(path, skeleton=other).notes[0]
-    with pytest.raises(MocapError, match="--skeleton body25 or --skeleton body25b"):
-        import_path(write_frame(tmp_path, random_people(20, 25)))
+        assert import_path(path, fps=30).joint_names == LAYOUTS[layout]
+        assert f"look like {layout}," in import_path(path, fps=30, skeleton=other).notes[0]
+    with pytest.raises(MocapError, match='skeleton="body25"` or `skeleton="body25b"'):
+        import_path(write_frame(tmp_path, random_people(20, 25)), fps=30)

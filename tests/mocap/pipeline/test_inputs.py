@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from calib.errors import CalibrationError
 from mocap.errors import MocapError
 from mocap.pipeline.inputs import (
     FOOTAGE,
@@ -75,3 +76,22 @@ def test_a_huge_file_is_refused_before_it_is_hashed(tmp_path, touch, monkeypatch
         input_digest(
             locate_footage(path) if path == tmp_path else locate(path), None, tmp_path / "c"
         )
+
+
+@pytest.mark.skipif(os.name == "nt", reason="files are not sparse there")
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        *((f"a.{suffix}", b"") for suffix in ("trc", "bvh", "c3d", "csv", "npy", "json")),
+        ("a.trc", b"some text\n" * 20_000),
+        ("a.trc", b"DataRate\n" * 20_000),
+    ],
+    ids=range(8),
+)
+def test_gigabytes_of_zeros_are_refused_before_they_are_hashed(tmp_path, monkeypatch, name, start):
+    monkeypatch.setattr("mocap.pipeline.inputs._READ_BYTES", "")  # Hashing would fail.
+    with (tmp_path / name).open("wb") as file:
+        file.write(start)
+        file.truncate(15 * 2**30)
+    with pytest.raises((MocapError, CalibrationError), match=name):
+        input_digest(locate(tmp_path / name), None, tmp_path / "digest.json")

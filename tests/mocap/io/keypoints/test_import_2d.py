@@ -102,7 +102,9 @@ def test_every_format_and_folder_layout_gives_the_same_detections(tmp_path, vari
     assert (found.joint_names, found.fps, found.notes) == (LAYOUTS["coco17"], 50, ())
     assert [view.name for view in found.views] == ["cam2", "cam10"]
     for view in found.views:
-        assert (view.frames.tolist(), view.counts.tolist()) == ([0, 1, 2, 10], [2, 0, 1, 2])
+        seen = view.counts > 0
+        assert (view.frames[seen].tolist(), view.counts[seen].tolist()) == ([0, 2, 10], [2, 1, 2])
+        assert len(view.frames) == (11 if variant.startswith("alphapose") else 4)
         np.testing.assert_allclose(view.keypoints, np.concatenate(list(FRAMES.values())), 1e-6)
 
 
@@ -114,10 +116,10 @@ def test_alphapose_in_any_order_with_the_frames_that_it_leaves_out(tmp_path, mon
     write(tmp_path / "b" / "alphapose-results.json", alphapose({1: people(1)}))
     write(tmp_path / "c" / "alphapose-results.json", [])
     with spill_to(tmp_path):
-        a, b, c = import_path(tmp_path).views
+        a, b, c = import_path(tmp_path, fps=30).views
         np.testing.assert_allclose(a.keypoints[:], np.concatenate(list(FRAMES.values())), 1e-6)
-    assert a.frames.tolist() == b.frames.tolist() == [0, 1, 2, 10]
-    assert [v.counts.tolist() for v in (a, b, c)] == [[2, 0, 1, 2], [0, 1, 0, 0], [0, 0, 0, 0]]
+    assert a.frames.tolist() == b.frames.tolist() == list(range(11))
+    assert [v.counts[:3].tolist() for v in (a, b, c)] == [[2, 0, 1], [0, 1, 0], [0, 0, 0]]
     assert c.keypoints.shape == (0, 17, 3)
 
 
@@ -126,17 +128,16 @@ def test_unseen_keypoints_and_empty_people(tmp_path):
     person[0, :3] = [[0, 0, 0], [np.nan, np.nan, np.nan], [5, 6, 1.4]]
     frame = openpose([*person, np.full((26, 3), np.nan)])
     frame["people"].append({})
-    found = import_path(write(tmp_path / "cam.json", frame))
+    found = import_path(write(tmp_path / "cam.json", frame), fps=30)
     (keypoints,) = found.views[0].keypoints
     np.testing.assert_equal(keypoints[:3], [[np.nan, np.nan, 0]] * 2 + [[5, 6, 1]])
     assert found.joint_names[17:20] == ("head_top", "neck", "mid_hip")
-    assert "--fps" in found.notes[-1]
 
 
 def test_a_mapping_names_keypoints_by_their_index(tmp_path):
     person = people(1, 5)
     path = write(tmp_path / "cam.json", openpose(person))
-    found = import_path(path, mapping={"left_knee": 3, "neck": [0, 1]})
+    found = import_path(path, mapping={"left_knee": 3, "neck": [0, 1]}, fps=30)
     at = dict(zip(found.joint_names, found.views[0].keypoints[0], strict=True))
     assert at["left_knee"] == pytest.approx(person[0, 3])
     assert at["neck"] == pytest.approx(person[0, :2].mean(axis=0))
@@ -145,7 +146,7 @@ def test_a_mapping_names_keypoints_by_their_index(tmp_path):
 def test_named_joints_may_come_in_another_order_in_each_camera(tmp_path):
     write(tmp_path / "1.csv", deeplabcut({0: people(1, 2)}, ["RKnee", "LeftKnee"]))
     write(tmp_path / "2.csv", deeplabcut({0: people(1, 2)[:, ::-1]}, ["knee_l", "right knee"]))
-    found = import_path(tmp_path)
+    found = import_path(tmp_path, fps=30)
     assert found.joint_names == ("right_knee", "left_knee")
     assert np.array_equal(found.views[0].keypoints, found.views[1].keypoints)
 
@@ -167,7 +168,7 @@ ONE = openpose(people(1))
         ({"a.json": alphapose({0: people(1)}), "a.csv": deeplabcut(FRAMES)}, "both camera 'a'"),
         ({"a/0.json": ONE, "b/0.json": openpose(people(1, 26))}, "same pose model"),
         ({"a/0.json": ONE, "a/1.json": openpose(people(1, 26))}, "one model only"),
-        ({"a.json": openpose(people(1, 5))}, "5 keypoints a person.*--mapping"),
+        ({"a.json": openpose(people(1, 5))}, "5 keypoints a person.*`mapping=`"),
         ({"a.json": openpose(people(1) / [1000, 1000, 1])}, "not pixels"),
         ({f"{t}/{c}/0.json": ONE for t in "xy" for c in "ab"}, "several sets"),
         ({"a.json": openpose(people(101))}, "101 people.*limit is 100"),
@@ -182,7 +183,7 @@ def test_bad_input_is_refused_with_its_cause(tmp_path, files, message):
     for name, content in files.items():
         write(tmp_path / name, content)
     with pytest.raises(REFUSED, match=message):
-        import_path(tmp_path)
+        import_path(tmp_path, fps=30)
 
 
 @pytest.mark.parametrize("variant", ["openpose", "alphapose open", "mmpose demo", "easymocap"])
@@ -198,7 +199,7 @@ def test_any_wrong_type_in_the_json_gives_a_result_or_a_message(tmp_path, varian
     refused = 0
     for content in spoiled(next(iter(FORMATS[variant].values()))):
         try:
-            import_path(write(tmp_path / "a.json", content))
+            import_path(write(tmp_path / "a.json", content), fps=30)
         except REFUSED:
             refused += 1
     assert refused > 20
@@ -207,7 +208,7 @@ def test_any_wrong_type_in_the_json_gives_a_result_or_a_message(tmp_path, varian
 def test_a_bug_is_not_blamed_on_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr("mocap.io.keypoints.collector.KeypointCollector.add", lambda self: None)
     with pytest.raises(TypeError):
-        import_path(write(tmp_path / "a.json", ONE))
+        import_path(write(tmp_path / "a.json", ONE), fps=30)
 
 
 def dense(frames, count=11):
@@ -296,9 +297,9 @@ def test_caliscopes_table_holds_every_camera(tmp_path, header):
 def test_the_chapters_of_a_recording_are_one_camera(tmp_path):
     for name in ("GX010123", "GX020123", "GX010456", "GX020456"):
         write(tmp_path / f"{name}.json", alphapose({0: people(1), 3: people(2, seed=int(name[3]))}))
-    found = import_path(tmp_path)
+    found = import_path(tmp_path, fps=30)
     assert [view.name for view in found.views] == ["GX010123", "GX010456"]
-    assert found.views[0].frames.tolist() == [0, 3, 4, 7]
+    assert found.views[0].frames[found.views[0].counts > 0].tolist() == [0, 3, 4, 7]
     np.testing.assert_allclose(found.views[0].keypoints[-2:], people(2, seed=2), 1e-6)
     assert "joined" in found.notes[0]
 
@@ -313,7 +314,7 @@ def test_keypoints_of_non_square_pixels_are_stretched_like_their_video(tmp_path,
 def test_a_camera_file_that_is_not_understood_is_named(tmp_path):
     write(tmp_path / "cam1.json", alphapose(FRAMES))
     write(tmp_path / "cam2.json", "")
-    assert "cam2.json" in import_path(tmp_path).notes[0]
+    assert "cam2.json" in import_path(tmp_path, fps=30).notes[0]
 
 
 def test_shelf(data):
@@ -325,8 +326,8 @@ def test_shelf(data):
 
 
 def test_campus(data):
-    views = import_path(data / "campus" / "keypoints").views
-    assert views[2].frames.tolist() == [*range(350, 471), *range(650, 751)]
+    views = import_path(data / "campus" / "keypoints", fps=30).views
+    assert views[2].frames[views[2].counts > 0].tolist() == [*range(350, 471), *range(650, 751)]
     assert views[0].keypoints[1, 16] == pytest.approx([72.015, 170.877, 0.873])
 
 
@@ -345,7 +346,7 @@ def test_the_treadmill_gets_its_rate_and_sizes_from_the_videos(data):
     ],
 )
 def test_files_as_their_tools_wrote_them(data, name, shape, first):
-    found = import_path(data / "formats" / "keypoints" / name)
+    found = import_path(data / "formats" / "keypoints" / name, fps=30)
     assert found.views[0].keypoints.shape == shape
     assert found.views[0].keypoints[0, 0, :2] == pytest.approx(first)
     assert shape[1] != 133 or found.joint_names == LAYOUTS["wholebody133"]

@@ -49,7 +49,7 @@ def test_bvh_kinematics_follow_each_joints_channel_order():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (BVH, "--units"),
+        (BVH, "`units=`"),
         (BVH[:-4], "row 1 does not hold 9 numbers"),
         (BVH.replace("  }\n", ""), "unclosed brace"),
         (BVH.replace(".008333", "0"), "frame time"),
@@ -109,3 +109,13 @@ def test_bvh_channels_do_not_jump_in_turns_somersaults_and_deep_bends(motion, po
     }
     for path in export(replace(motion, people=people), tmp_path, "bvh"):
         assert np.abs(np.diff(parse_bvh(path.read_text(), "").values, axis=0)).max() < 8
+
+
+@pytest.mark.parametrize("length", [0, 20])
+def test_only_an_end_site_with_a_length_is_the_top_of_the_head(write_text, length):
+    text = (
+        "HIERARCHY\nROOT Head\n{\nOFFSET 0 160 0\nCHANNELS 1 Zrotation\n"
+        f"End Site\n{{\nOFFSET 0 {length} 0\n}}\n}}\nMOTION\nFrames: 1\nFrame Time: 0.1\n0"
+    )
+    motion = import_path(write_text("a.bvh", text), units="cm")
+    assert ("head_top" in motion.joint_names) == bool(length)

@@ -68,7 +68,7 @@ def test_a_real_c3d_reads_as_in_ezc3d(data):
     motion = import_path(path)
     expected = ezc3d.c3d(str(path))["data"]["points"][:3].T / 1000
     np.testing.assert_allclose(motion.people["0"].positions, expected, atol=1e-6)
-    assert "--mapping" in motion.notes[0]
+    assert "`mapping=`" in motion.notes[0]
 
 
 def test_another_format_is_refused(write_text):
@@ -123,4 +123,4 @@ def test_a_wrong_y_screen_does_not_turn_a_walker_upside_down(motion, tmp_path):
     path.write_bytes(path.read_bytes().replace(b"+Z", b"-Z", 1))
     back = import_path(path)
     assert back.up.tolist() == [0, 0, 1]
-    assert any("stands along z" in note for note in back.notes)
+    assert any("up is z" in note for note in back.notes)

@@ -46,7 +46,7 @@ def test_an_implausible_stated_unit_is_corrected(walker, tmp_path, write_text):
     right = import_path(path)
     wrong = import_path(write_text("b.trc", path.read_text().replace("\tm\t", "\tmm\t")))
     assert np.array_equal(wrong.people["0"].positions, right.people["0"].positions)
-    assert "--units" in wrong.notes[0]
+    assert "`units=`" in wrong.notes[0]
 
 
 @pytest.mark.parametrize("kind", ["trc", "c3d", "bvh", "csv"])
@@ -95,7 +95,7 @@ def test_up_is_found_from_legs_alone_and_from_unnamed_markers(walker, write_trc,
     names = [BODY_JOINTS[i] if named else f"M{i}" for i in legs]
     motion = import_path(write_trc(names, walker(up=up).people["0"].positions[:, legs]))
     assert motion.up.tolist() == list(up)
-    assert any("--up" in note for note in motion.notes) == (up != (0, 1, 0))
+    assert any("`up=`" in note for note in motion.notes) == (up != (0, 1, 0))
 
 
 def test_lying_with_the_feet_near_the_origin_is_not_standing(pose_body, write_trc, y_up):
@@ -107,10 +107,10 @@ def test_lying_with_the_feet_near_the_origin_is_not_standing(pose_body, write_tr
 def test_a_code_page_is_noted_and_can_be_named(walker, write_trc, y_up):
     name = "\u0433\u0440\u0443\u0434\u044c"
     path = write_trc([name, *BODY_JOINTS[1:]], y_up(walker(2).people["0"].positions), "cp1251")
-    assert any("--encoding" in note for note in import_path(path).notes)
+    assert any("`encoding=" in note for note in import_path(path).notes)
     motion = import_path(path, encoding="cp1251")
     assert motion.joint_names[0] == name
-    assert not any("--encoding" in note for note in motion.notes)
+    assert not any("`encoding=" in note for note in motion.notes)
     with pytest.raises(CalibrationError, match="Unknown encoding"):
         import_path(path, encoding="hex")
 
@@ -140,7 +140,7 @@ def test_freemocaps_body_is_read_with_its_videos_rate(walker, tmp_path, encode, 
         )
     motion = import_path(tmp_path)
     assert (motion.joint_names, motion.fps, list(motion.people)) == (names, 25, ["0"])
-    np.testing.assert_allclose(motion.people["0"].positions, points, 1e-6)
+    np.testing.assert_allclose(motion.people["0"].positions, points[1:], 1e-6)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from mocap.data import Source
 from mocap.errors import MocapError
 from mocap.io.importing import import_path
 from mocap.io.motion.exporting import export
+from mocap.world.estimate import world_of
 
 TRC = """PathFileType\t4\t(X/Y/Z)\tjump.trc
 DataRate\tCameraRate\tNumFrames\tNumMarkers\tUnits\tOrigDataRate\tOrigDataStartFrame\tOrigNumFrames
@@ -78,7 +79,7 @@ def test_bad_files_are_refused_by_name_and_cause(write_text, text, message):
 
 @pytest.mark.parametrize(
     ("name", "shape", "up"),
-    [("Gait.trc", (487, 45, 3), [0, 0, 1]), ("caliscope.trc", (267, 81, 3), [1, 0, 0])],
+    [("Gait.trc", (280, 45, 3), [0, 0, 1]), ("caliscope.trc", (267, 81, 3), [1, 0, 0])],
 )
 def test_real_trc_files(data, name, shape, up):
     motion = import_path(data / "formats" / "motion" / name)
@@ -94,3 +95,44 @@ def test_trc_has_the_header_that_opensim_and_pose2sim_expect(motion, tmp_path):
     assert rows[3][-4:] == ["RBigToe", "", "", ""]  # three tabs, where Pose2Sim adds its markers
     assert rows[5][:2] == ["300", "10.01000000"]
     assert rows[13][-3:] == ["NaN"] * 3
+
+
+def timed_trc(times, rate, first=1):
+    """A marker that moves along X at 1 m/s."""
+    rows = [f"{first + i}\t{t:.6f}\t{1 + t:.6f}\t1\t1" for i, t in enumerate(times)]
+    return "\n".join(["DataRate\tUnits", f"{rate}\tm", "Frame#\tTime\tA", *rows])
+
+
+@pytest.mark.parametrize("rate", ["0", "NaN", "90"])
+@pytest.mark.parametrize("fps", [None, 90])
+def test_the_times_give_the_rate_and_the_clock(write_text, rate, fps):
+    motion = import_path(write_text("a.trc", timed_trc(0.96 + np.arange(90) / 90, rate)), fps=fps)
+    assert (motion.fps, len(motion.people["0"].frames)) == (90, 90)
+    assert 1 / 90 + world_of(motion).time_offset == pytest.approx(0.96)
+
+
+@pytest.mark.parametrize("kind", ["trc", "c3d"])
+def test_an_export_keeps_the_clock(write_text, tmp_path, kind):
+    motion = import_path(write_text("a.trc", timed_trc(0.96 + np.arange(5) / 100, 100)))
+    back = import_path(export(motion, tmp_path / "out", kind)[0])
+    assert back.people["0"].frames[0] / 100 + world_of(back).time_offset == pytest.approx(0.96)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.003])
+@pytest.mark.parametrize("dropped", [[20], [3, 20, 21, 22, 50, 70]])
+def test_dropped_and_uneven_rows_are_put_at_their_times(write_text, dropped, jitter):
+    times = np.arange(100) / 50 + np.random.default_rng(0).uniform(-jitter, jitter, 100)
+    motion = import_path(write_text("a.trc", timed_trc(np.delete(times, dropped), 50)))
+    track, seconds = motion.people["0"], world_of(motion).time_offset
+    assert motion.fps == pytest.approx(50, rel=0.01)
+    assert len(track.frames) == 100 - len(dropped)
+    expected = 1 + seconds + track.frames / motion.fps
+    np.testing.assert_allclose(track.positions[:, 0, 0], expected, atol=1e-5 + 3 * jitter)
+
+
+@pytest.mark.parametrize("rate", [1e6, 0.001])
+def test_an_impossible_rate_is_refused(write_text, rate):
+    path = write_text("a.trc", timed_trc(np.arange(5) / rate, rate))
+    with pytest.raises(MocapError, match=r"a\.trc: a frame rate of .* is impossible.*`fps=`"):
+        import_path(path)
+    assert import_path(path, fps=100).fps == 100

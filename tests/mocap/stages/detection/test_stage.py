@@ -117,17 +117,18 @@ def test_chunks_of_single_cameras_are_reused_until_the_input_changes(
 def test_images_keep_their_numbers_and_must_have_one_size(detector, tmp_path):
     for number in (300, 301, 305):
         Image.new("RGB", (48, 32)).save(tmp_path / f"img_{number}.png")
-    found = detect({"a": tmp_path})
+    with pytest.raises(MocapError, match=r"states no frame rate.*`fps=60`"):
+        detect({"a": tmp_path})
+    found = detect({"a": tmp_path}, fps=25)
     assert (found.views[0].frames.tolist(), found.views[0].times) == ([300, 301, 305], None)
-    assert "--fps" in found.notes[0]
-    assert detect({"a": tmp_path}, fps=25).notes == ()
+    assert (found.fps, found.notes) == (25, ())
     Image.new("RGB", (32, 48)).save(tmp_path / "img_306.png")
     with pytest.raises(MocapError, match="frame 306 is 32x48"):
-        detect({"a": tmp_path})
+        detect({"a": tmp_path}, fps=25)
 
 
 def test_bad_input_is_refused_before_any_work(detector, sources):
-    with pytest.raises(MocapError, match="--fps"):
+    with pytest.raises(MocapError, match="`fps="):
         detect(sources, fps=0)
     sources["cam10"].write_bytes(b"")
     with pytest.raises(MocapError, match=r"cam10\.mp4"):
@@ -138,13 +139,13 @@ def test_bad_input_is_refused_before_any_work(detector, sources):
 @pytest.mark.parametrize(
     ("values", "flag"),
     [
-        ({"detector": "openpose"}, "--detector"),
-        ({"quality": "high"}, "--quality"),
-        ({"people": 0}, "--people"),
-        ({"pose_model": "a.onnx"}, "--detector rtmpose"),
-        ({"detector": "mmpose"}, "--pose-config"),
+        ({"detector": "openpose"}, "`detector="),
+        ({"quality": "high"}, "`quality="),
+        ({"people": 0}, "`people="),
+        ({"pose_model": "a.onnx"}, "`detector=` rtmpose"),
+        ({"detector": "mmpose"}, "`pose_config="),
     ],
 )
-def test_bad_settings_name_their_flag(values, flag):
+def test_bad_settings_name_their_keyword(values, flag):
     with pytest.raises(MocapError, match=flag):
         DetectSettings(**values)
