@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mocap.body.stage import fit
 from mocap.data import Motion, Progress
 from mocap.errors import MocapError
 from mocap.pipeline.settings import Settings
@@ -47,7 +48,7 @@ def evaluate_capture(
     notes = dict.fromkeys(benchmark.detections.notes)
     results: list[_Runs] = []
     run_count = sum(map(len, _method_settings(settings, seeds).values()))
-    done, total = 0, len(camera_sets) * (1 + 2 * run_count)  # triangulate, then complete and refine
+    done, total = 0, len(camera_sets) * (1 + 3 * run_count)  # triangulate, then the three other stages
     for cameras in camera_sets:
         chosen = benchmark.with_cameras(cameras) if subsets else benchmark
         runs: _Runs = {}
@@ -67,7 +68,7 @@ def evaluate_capture(
 
 def _camera_sets(cameras: tuple[str, ...], size: int | None) -> list[tuple[str, ...]]:
     if size is not None and not 2 <= size <= len(cameras):
-        raise MocapError(f"--subsets is {size}. Choose from 2 to the {len(cameras)} cameras.")
+        raise MocapError(f"`subsets=` is {size}. Choose from 2 to the {len(cameras)} cameras.")
     return list(combinations(cameras, size or len(cameras)))
 
 
@@ -102,7 +103,9 @@ def _run_stages(
         for run in runs:
             completed = complete(masked, run.complete)
             yield f"completed{suffix}", completed
-            yield f"refined{suffix}", refine(completed, run.refine)
+            refined = refine(completed, run.refine)
+            yield f"refined{suffix}", refined
+            yield f"body{suffix}", fit(refined)
 
 
 def _mean_over(subsets: Sequence[list[dict[str, float]]]) -> list[dict[str, float]]:
