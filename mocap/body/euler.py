@@ -50,10 +50,14 @@ def continuous_angles(
         costs += _TURN_COST * (np.abs(step[..., 0]) > _WHOLE_TURN)
     choice = _viterbi(costs)
     chosen = sets[np.arange(len(rows)), choice]
-    change = np.diff(chosen, axis=0, prepend=[chosen[0] if start is None else in_range(start)])
-    turns = np.cumsum(np.sign(change) * (np.abs(change) > _WHOLE_TURN), axis=0)
+    origin = chosen[0] if start is None else start
+    change = np.diff(chosen, axis=0, prepend=[in_range(origin)])
+    change = np.where(np.abs(change) > _WHOLE_TURN, _wrapped(change), change)
+    # Near gimbal lock the last angle has to follow the first, however far that swings.
+    following = change[:, 0] * np.sin(chosen[:, 1]) * (-1 if is_arm else 1)
+    change[:, 2] = following + _wrapped(change[:, 2] - following)
     result = np.full_like(angles, np.nan)
-    result[rows] = chosen - 2 * np.pi * turns + (0 if start is None else start - in_range(start))
+    result[rows] = origin + np.cumsum(change, axis=0)
     return result
 
 

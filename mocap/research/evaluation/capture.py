@@ -48,7 +48,7 @@ def evaluate_capture(
     notes = dict.fromkeys(benchmark.detections.notes)
     results: list[_Runs] = []
     run_count = sum(map(len, _method_settings(settings, seeds).values()))
-    done, total = 0, len(camera_sets) * (1 + 3 * run_count)  # triangulate, then the three other stages
+    done, total = 0, len(camera_sets) * (1 + 3 * run_count)  # triangulate, then three more stages
     for cameras in camera_sets:
         chosen = benchmark.with_cameras(cameras) if subsets else benchmark
         runs: _Runs = {}
