@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -22,15 +23,13 @@ def multiview_rows(person: MatchedPerson) -> np.ndarray:
     return np.flatnonzero(np.concatenate(counts)) if counts else np.zeros(0, int)
 
 
-def sample_keypoints(people: Sequence[MatchedPerson], count: int) -> np.ndarray:
-    """[N, V, J, 3]: at most `count` poses, spread evenly over all the people's `multiview_rows`."""
+def sample_keypoints(people: Sequence[MatchedPerson], count: float) -> np.ndarray:
+    """[N, V, J, 3]: about `count` poses, spread evenly over all the people's `multiview_rows`."""
     rows = [multiview_rows(person) for person in people]
-    starts = np.cumsum([0, *map(len, rows)])
-    picks = subsample(np.arange(starts[-1]), count)
-    by_person = np.split(picks, np.searchsorted(picks, starts[1:-1]))
+    total = max(sum(map(len, rows)), 1)
     poses = [
-        read_rows(person.keypoints, rows[i][by_person[i] - starts[i]])
-        for i, person in enumerate(people)
+        read_rows(person.keypoints, subsample(own, math.ceil(count * len(own) / total)))
+        for person, own in zip(people, rows, strict=True)
     ]
     return np.concatenate(poses)
 

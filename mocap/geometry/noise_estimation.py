@@ -36,11 +36,11 @@ from mocap.geometry.point_fit import INLIER_SIGMAS, RIDGE, fit_joints, squared_r
 
 _SQUARES, _REDUNDANCY = range(2)  # the first axis of `sums`
 
-# Chosen. They keep the estimate stable on few residuals, and make it slower to follow the data.
+# These keep the estimate stable on few residuals, and make it slower to follow the data.
 _ITERATIONS = 3
-_MAX_SQUARE = 9.0  # a residual counts for three standard deviations at most
-_PRIOR_RESIDUALS = 30.0  # the weight of the current estimate, as a number of residuals
-_DETECTION_PRIOR_RESIDUALS = 12.0  # the same, for one detection being as good as the rest
+_MAX_SQUARE = 9.0  # A residual counts for three standard deviations at most.
+_PRIOR_RESIDUALS = 30.0  # The current estimate weighs as much as this many residuals.
+_DETECTION_PRIOR_RESIDUALS = 12.0  # So does the belief that a detection is as good as the rest.
 _JOINT_FACTORS = 0.5, 2.0  # the least and the most
 _CURVE_FACTORS = 0.4, 2.5
 _MIN_NOISE = 0.002  # metres at the person

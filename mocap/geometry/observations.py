@@ -8,14 +8,13 @@ threshold of matching and triangulation is a multiple of that standard deviation
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from calib.camera import Camera, Rig
-from mocap.data import Matches
+from mocap.data import Matches, Stat
 from mocap.errors import MocapError
-from mocap.geometry.algebra import Record, Vector, dot, inline, kernel, subtract, vector
+from mocap.geometry.algebra import Record, Vector, add_scaled, dot, inline, kernel, subtract, vector
 
 X, Y, NOISE, CONFIDENCE = range(4)  # an observation's channels; all are 0 if the joint is unseen
 KEYPOINT_CONFIDENCE = 2  # a keypoint's channels are X, Y and this
@@ -36,22 +35,35 @@ CAMERA = np.dtype(
     ]
 )
 
-# The form of the noise model is chosen. Its levels are measured on each take.
+# These give the form of the noise model. Its levels are measured on each take.
 KNOTS = 11  # of the piecewise linear curve from confidence to noise
 DEFAULT_CONFIDENCE = 0.8  # a camera's typical confidence where none was measured
-_MAX_RELATIVE_CONFIDENCE = 1.25  # times the typical one: a higher score lowers the noise no further
-_PIXEL_SHARE = 0.25  # of the variance is constant in pixels, and the rest in metres at the person
-# Derived: undistorting an equidistant fisheye stretches the image by 1 + r^2 along the radius and
+_MAX_RELATIVE_CONFIDENCE = 1.25  # Above this times the typical confidence, noise falls no further.
+_PIXEL_SHARE = 0.25  # This share of the variance is constant in pixels, and the rest in metres.
+# Undistorting an equidistant fisheye stretches the image by 1 + r^2 along the radius and
 # by about the root of that across it. This exponent gives their geometric mean.
 _FISHEYE_STRETCH = 0.75
 
-# Numerical guards, chosen far from any real value.
+# These numerical guards lie far from any real value.
 ZERO_CONFIDENCE = 1e-6  # a keypoint with no more than this is unseen, whatever the settings say
 _MAX_COORDINATE = 1e7  # pixels
 _MIN_NOISE = 1e-3  # pixels
 _NEWTON_ITERATIONS = 8
 _NEWTON_TOLERANCE = 1e-18  # squared, in normalised coordinates
 _MIN_GAIN, _MIN_RADIAL_SLOPE = 0.5, 0.3  # below these the polynomial is close to folding back
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFactors:
+    """The fields of `KeypointNoise` as they are stored, beside `Matches.noise` in pixels."""
+
+    distance_m: np.ndarray
+    confidence: np.ndarray
+    joint_factor: np.ndarray
+    confidence_factor: np.ndarray
+
+
+NOISE_FACTORS = Stat("noise", NoiseFactors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +82,23 @@ class KeypointNoise:
         """The positions of confidences [..., V] on the curve, as fractional knot indices."""
         return np.minimum(confidence / self.confidence / _MAX_RELATIVE_CONFIDENCE, 1) * (KNOTS - 1)
 
-    def to_stats(self) -> dict[str, Any]:
-        """The value of `Matches.stats["noise"]`. `pixels` is stored apart, as `Matches.noise`."""
-        return {
-            "distance_m": self.distance.tolist(),
-            "confidence": self.confidence.tolist(),
-            "joint_factor": self.joints.tolist(),
-            "confidence_factor": self.curve.tolist(),
-        }
+    @property
+    def factors(self) -> NoiseFactors:
+        return NoiseFactors(self.distance, self.confidence, self.joints, self.curve)
 
     @classmethod
     def from_matches(cls, matches: Matches) -> KeypointNoise:
-        """The noise that matching measured, or constant pixel noise if the stats are missing."""
-        stats, count = matches.stats.get("noise", {}), len(matches.noise)
+        """The noise that matching measured. Without `NOISE_FACTORS` it is constant in pixels."""
+        pixels, factors = np.asarray(matches.noise, float), matches.stat(NOISE_FACTORS)
+        if factors is None:
+            confidence = np.full(len(pixels), DEFAULT_CONFIDENCE)
+            return cls(pixels, np.zeros(len(pixels)), confidence, np.ones(len(matches.joint_names)))
         return cls(
-            np.asarray(matches.noise, float),
-            np.array(stats.get("distance_m", [0.0] * count)),
-            np.array(stats.get("confidence", [DEFAULT_CONFIDENCE] * count)),
-            np.array(stats.get("joint_factor", [1.0] * len(matches.joint_names))),
-            np.array(stats.get("confidence_factor", [1.0] * KNOTS)),
+            pixels,
+            factors.distance_m,
+            factors.confidence,
+            factors.joint_factor,
+            factors.confidence_factor,
         )
 
 
@@ -167,7 +177,7 @@ class MeasurementModel:
         if len(rig.cameras) > MAX_CAMERAS:
             raise MocapError(
                 f"The take has {len(rig.cameras)} cameras, and the limit is {MAX_CAMERAS}. "
-                "Choose some with --cameras."
+                "Choose some with `cameras=`."
             )
         self.rig, self.noise, self.min_confidence = rig, noise, float(min_confidence)
         self.cameras = cameras = np.zeros(len(rig.cameras), CAMERA)
@@ -232,6 +242,13 @@ def project(camera: Record, point: Vector) -> Vector:
     to = subtract(point, vector(camera.centre))
     depth = dot(to, vector(camera.forward))
     return dot(to, vector(camera.right)) / depth, dot(to, vector(camera.down)) / depth, depth
+
+
+@inline
+def projection_jacobian(camera: Record, x: float, y: float) -> tuple[Vector, Vector]:
+    """Return the gradients of `project`'s x and y by the world point, times the depth."""
+    right, down, forward = vector(camera.right), vector(camera.down), vector(camera.forward)
+    return add_scaled(right, -x, forward), add_scaled(down, -y, forward)
 
 
 @inline

@@ -33,7 +33,15 @@ from mocap.geometry.algebra import (
     trace,
     vector,
 )
-from mocap.geometry.observations import NOISE, X, Y, back_project, project, variance_at
+from mocap.geometry.observations import (
+    NOISE,
+    X,
+    Y,
+    back_project,
+    project,
+    projection_jacobian,
+    variance_at,
+)
 
 FIT = np.dtype(
     [
@@ -44,25 +52,25 @@ FIT = np.dtype(
     ]
 )
 
-# The error model is chosen: heavier tails resist outliers better, but use good keypoints less well.
+# In the error model, heavier tails resist outliers better, but use good keypoints less well.
 INLIER_SIGMAS = 4.0  # the `limit` of the fits that no setting governs
 OUTLIER_DISTANCE = 0.3  # metres by which a wrong keypoint is typically off
 _INLIER_ODDS = 5.0  # prior odds that a keypoint is an inlier
 STUDENT_DOF = 5.0  # degrees of freedom of Student's t
 _GAUSSIAN_DOF = 1e3  # so many that the fit is plain least squares
 _PRIOR_RESIDUALS = 4.0  # the weight of the measured noise beside a joint's own residuals
-# Derived: the inverse Fisher information for the location of Student's t, over its squared scale.
+# This is the inverse Fisher information for the location of Student's t, over its squared scale.
 _VARIANCE_FACTOR = (STUDENT_DOF + 3) / (STUDENT_DOF + 1)
 
-# The search is chosen to trade time against thoroughness.
+# A wider search is more thorough, and slower.
 SEED_VIEWS = 8  # pairs come from this many views, so the cost is linear in V
-_SEED_LIMIT = 0.6  # times `limit`: a fit to all views hides part of an outlier's residual
+_SEED_LIMIT = 0.6  # This scales `limit`, as a fit to all views hides part of an outlier's residual.
 _CONSENSUS = 0.6  # the search stops once more than this share of the views, plus one, agree
 _MAX_ITERATIONS = 8
 _CONVERGED = 0.02  # the squared Mahalanobis length of a step
 _MAX_REFITS = 3
 
-# Guards, chosen far from any real value.
+# These guards lie far from any real value.
 RIDGE = 1e-9  # keeps normal equations invertible
 _MIN_DEPTH = 0.02  # metres
 _MAX_SIGMA = 1.0  # metres: a less certain point is rejected
@@ -123,8 +131,7 @@ def _refine(
                 variance = variance_at(camera, observed[v, NOISE], depth)
                 square = (dx * dx + dy * dy) / variance
                 weight = student_weight(square, dof) / variance
-                jacobian_x = add_scaled(vector(camera.right), -x, vector(camera.forward))
-                jacobian_y = add_scaled(vector(camera.down), -y, vector(camera.forward))
+                jacobian_x, jacobian_y = projection_jacobian(camera, x, y)
                 normal = add_outer(add_outer(normal, weight, jacobian_x), weight, jacobian_y)
                 gradient = add_scaled(gradient, weight * dx, jacobian_x)
                 gradient = add_scaled(gradient, weight * dy, jacobian_y)

@@ -18,19 +18,19 @@ from mocap.stages.matching.likelihoods import (
 )
 from mocap.stages.matching.state import Workspace
 
-# Chosen to save time: the epipolar score is computed only where it could change the assignment.
-_MAX_PARTNERS = 3  # a detection is compared with this many of a track's other views
-_GATE = -8.0  # a lower temporal score rules a detection out
-_DECISIVE_MARGIN = 8.0  # a temporal score that leads every alternative by this much is accepted
+# To save time, the epipolar score is computed only where it could change the assignment.
+_MAX_PARTNERS = 3  # A detection is compared with this many of a track's other views.
+_GATE = -8.0  # A lower temporal score rules a detection out.
+_DECISIVE_MARGIN = 8.0  # A temporal score that leads every alternative by this much is accepted.
 _MAX_SWEEPS = 4  # over the views
-_CONFLICT_WEIGHT = 2.0  # chosen: the factor on a negative score against a better-scoring view
+_CONFLICT_WEIGHT = 2.0  # This scales a negative epipolar score against a better-scoring view.
 
-# When a track's own sides are swapped. Chosen: a quicker change corrects a wrong start sooner, but
-# follows a detector's brief mistakes. Each view has one vote.
-_DECISIVE_VOTES = 2  # a majority of this many acts at once
-_VOTE_SECONDS = 0.15  # a majority of one has to last this long
-_YOUNG_UPDATES = 3  # a track with fewer updates follows any majority at once
-_ANATOMY_VOTE = 0.5  # breaks a tie
+# Each view has one vote on whether a track's own sides are swapped. A quicker change corrects a
+# wrong start sooner, but follows a detector's brief mistakes.
+_DECISIVE_VOTES = 2  # A majority of this many acts at once.
+_VOTE_SECONDS = 0.15  # A majority of one has to last this long.
+_YOUNG_UPDATES = 3  # A track with fewer updates follows any majority at once.
+_ANATOMY_VOTE = 0.5
 _SINGLE_VIEW_VOTE = 0.25
 
 
@@ -224,7 +224,10 @@ def _handedness(body: Record, track: Record, part: int) -> float:
 def vote_on_sides(
     body: Record, track: Record, detections: np.ndarray, views: int, dt: float
 ) -> None:
-    """Swap the sides of each part of the track that most views, or in a tie anatomy, contradict."""
+    """Swap the sides of each part of the track that most views contradict.
+
+    Anatomy breaks a tie, and overrules a majority if one view still agrees with the track.
+    """
     for part in range(PARTS):
         votes = 0.0
         for v in range(views):
@@ -237,6 +240,8 @@ def vote_on_sides(
             votes = -_ANATOMY_VOTE * _handedness(body, track, part)
         elif track.views == 1:
             votes *= _SINGLE_VIEW_VOTE
+        elif 0 < votes < track.views and _handedness(body, track, part) > 0:
+            votes = -_ANATOMY_VOTE
         track.swap_votes[part] = max(track.swap_votes[part] + votes * dt, 0.0)
         if (
             votes >= _DECISIVE_VOTES

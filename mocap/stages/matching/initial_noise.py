@@ -25,27 +25,26 @@ from mocap.stages.matching.likelihoods import closest_approach, keypoint_index
 
 _GAP, _DEPTH, _SWAP_GAIN = range(3)  # the columns of `nearest`, all in metres
 
-# Metres at the person. Chosen: the noise sets the thresholds of matching, where finer ones would
-# lose people to small errors of timing, and coarser ones would match different people.
+# The noise, in metres at the person, sets the thresholds of matching. Finer ones would lose people
+# to small errors of timing, and coarser ones would match different people.
 _NOISE_RANGE = 0.006, 0.06
-# A pair of cameras' gap over its noise. The geometric mean of a normal variable's absolute value is
-# 0.53 standard deviations; this is chosen close to that.
+# The geometric mean of a normal variable's absolute value is about this many standard deviations.
 _GAP_TO_SIGMA = 0.52
 
-# The sample, chosen to bound the time.
+# The sample is small, to bound the time.
 _MIN_FRAMES, _MAX_FRAMES = 2, 40
 _MAX_PAIRS = 100_000  # of detections, in all of the frames
 
-# Chosen to keep wrong pairs and wrong joints out of the estimate.
+# These keep wrong pairs and wrong joints out of the estimate.
 _MIN_DEPTH = 0.3  # metres
-_MIN_SQUARE, _MAX_SQUARE = 0.002**2, 1.0  # m^2: the range of one joint's squared gap
-_SAME_PERSON = 3  # times the cameras' typical gap: a closer pair votes on swapped sides
+_MIN_SQUARE, _MAX_SQUARE = 0.002**2, 1.0  # One joint's squared gap is clipped to this range in m^2.
+_SAME_PERSON = 3  # A pair within this many times the cameras' typical gap votes on swapped sides.
 _WELL_SEEN_QUANTILE = 0.75  # of the detections, by their number of joints
 _DEFAULT_DISTANCE = 4.0  # metres, for a camera that has no pair
 
-# Chosen: lower values find a swapped camera from less evidence, and report more that are not.
-_MIN_EIGENVALUE = 1.2  # it is 1 with no evidence
-_MIN_LOADING = 0.3  # of a camera, relative to that of an eigenvector with equal entries
+# Lower values find a swapped camera from less evidence, and report more that are not.
+_MIN_EIGENVALUE = 1.2  # With no evidence, the leading eigenvalue is 1.
+_MIN_LOADING = 0.3  # A camera takes a side if its entry exceeds this share of the typical one.
 
 
 @subroutine

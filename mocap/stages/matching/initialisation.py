@@ -21,15 +21,15 @@ from mocap.stages.matching.hungarian import ROW_OF_COLUMN, assign
 from mocap.stages.matching.likelihoods import closest_approach, score_epipolar
 from mocap.stages.matching.state import Workspace
 
-# Chosen. Stricter values start fewer false tracks, and start the real ones later.
-_MIN_SCORE = 1.5  # of a pair that starts a track
-_FULL_MEASUREMENTS = 4  # a body with fewer independent measurements needs less in proportion
-_REASSIGNMENT_PENALTY = 1.0  # for each detection that is an established track's only view
+# Stricter values start fewer false tracks, and start the real ones later.
+_MIN_SCORE = 1.5  # A pair of detections needs this score to start a track.
+_FULL_MEASUREMENTS = 4  # A body with fewer independent measurements needs less in proportion.
+_REASSIGNMENT_PENALTY = 1.0  # This is the cost of taking an established track's only view.
 _MIN_DEPTH = 0.2  # metres
-_ONE_SIDED_WEIGHT = 0.3  # of a joint whose opposite is unseen, as it lies off the body's centre
+_ONE_SIDED_WEIGHT = 0.3  # A joint whose opposite is unseen lies off the centre, so it weighs less.
 
-# The prior on a person's size, as the logarithm of its ratio to an adult's. Chosen: it is Gaussian
-# above 0, and has a heavy tail below for children and for bodies that are seen end on.
+# The prior on the logarithm of a person's size over an adult's is Gaussian above 0. It has a heavy
+# tail below, for children and for bodies that are seen end on.
 _SIZE_SIGMA = 0.18
 _SMALL_SIZE_TAIL = 0.4
 _FORESHORTENING = 0.92  # a bone's typical apparent length over its true one

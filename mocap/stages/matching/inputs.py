@@ -18,10 +18,10 @@ from mocap.skeleton import mirror_order
 from mocap.stages.matching.joint_set import MAX_JOINTS, JointSet
 from mocap.stages.matching.state import DETECTION
 
-# Chosen. A larger clutter sigma accepts looser matches, both right and wrong.
+# A larger clutter sigma accepts looser matches, both right and wrong.
 _MIN_CLUTTER_SIGMA = 0.15  # metres by which another person's joint is typically off
 _CLUTTER_TO_NOISE = 5  # it is also at least this many times the take's noise
-_MIN_JOINTS = 3  # of a usable detection
+_MIN_JOINTS = 3  # A detection with fewer is not used.
 
 
 def max_detections_per_frame(detections: Detections) -> int:
@@ -29,17 +29,22 @@ def max_detections_per_frame(detections: Detections) -> int:
     return sum(int(view.counts.max(initial=0)) for view in detections.views)
 
 
-def _concatenate_ranges(stops: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def concatenate_ranges(stops: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Concatenate range(stop - count, stop) for each stop and count."""
     return np.repeat(stops - np.cumsum(counts), counts) + np.arange(counts.sum())
 
 
 @kernel
-def _fill_records(
-    cameras: np.ndarray, view: int, observed: np.ndarray, slots: np.ndarray, records: np.ndarray
+def fill_records(
+    cameras: np.ndarray,
+    views: np.ndarray,
+    observed: np.ndarray,
+    slots: np.ndarray,
+    records: np.ndarray,
 ) -> None:
+    """Fill the blank DETECTION records[slots] from observations [N, J, 4] of `views` [N]."""
     for n in range(len(slots)):
-        detection, count = records[slots[n]], 0
+        detection, view, count = records[slots[n]], views[n], 0
         for j in range(observed.shape[1]):
             x, y, noise = observed[n, j, X], observed[n, j, Y], observed[n, j, NOISE]
             store(detection.point[j], (x, y, noise))
@@ -111,7 +116,7 @@ class MatchInput:
     def indices(self, view: int, rows: np.ndarray) -> np.ndarray:
         """The indices, in a view's keypoints, of the detections of some increasing rows."""
         source = self.detections.views[view]
-        return _concatenate_ranges(source.starts[rows + 1], source.counts[rows])
+        return concatenate_ranges(source.starts[rows + 1], source.counts[rows])
 
     def read_keypoints(self, view: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a view's keypoints [N, joints, 3] in some increasing rows, and their `indices`."""
@@ -128,10 +133,11 @@ class MatchInput:
         records, slots, indices = np.zeros(counts.sum(), DETECTION), [], []
         for v in range(counts.shape[1]):
             keypoints, index = self.read_keypoints(v, rows)
-            slots.append(_concatenate_ranges(ends[:, v], counts[:, v]))
+            slots.append(concatenate_ranges(ends[:, v], counts[:, v]))
             indices.append(index)
-            observed = self.model.observe(np.full(len(index), v), keypoints)
-            _fill_records(self.model.cameras, v, observed, slots[v], records)
+            views = np.full(len(index), v)
+            observed = self.model.observe(views, keypoints)
+            fill_records(self.model.cameras, views, observed, slots[v], records)
         return DetectionBatch(records, bounds, slots, indices)
 
     def read_block(self, part: slice) -> DetectionBatch:
@@ -143,10 +149,14 @@ class MatchInput:
 
     def sample_poses(self, person: MatchedPerson, frames: np.ndarray) -> PoseSample:
         """Triangulate `joints` in some increasing frames, which may lie outside the person's."""
-        inside = (frames >= person.frames[0]) & (frames <= person.frames[-1])
+        inside = np.isin(frames, person.frames)
         keypoints = np.zeros((len(frames), *person.keypoints.shape[1:]), "f4")
         rows = np.searchsorted(person.frames, frames[inside])
         keypoints[inside] = read_rows(person.keypoints, rows)
+        return self.triangulate(keypoints)
+
+    def triangulate(self, keypoints: np.ndarray) -> PoseSample:
+        """Triangulate `joints` from one person's keypoints [N, V, J, 3]."""
         observations = self.model.observe_poses(self.joints.select(keypoints))
         fits, inliers = fit_joints(self.model.cameras, observations, INLIER_SIGMAS)
         return PoseSample(fits["point"], np.einsum("...ii", covariance_matrices(fits)), inliers)

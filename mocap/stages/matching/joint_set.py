@@ -49,12 +49,12 @@ BODY = np.dtype(
 _CORE = ("nose", *both_sides("ear"), *LIMB_JOINTS)
 _LEG_WORDS = {"knee", "ankle", "heel", "toe", "foot"}
 _BONES = {ends: ADULT_LENGTHS[name] for name, ends in LONG_SEGMENTS.items()}  # metres
-# Chosen. Higher speeds follow faster limbs, but tell people apart less well by their pose.
+# Higher speeds follow faster limbs, but tell people apart less well by their pose.
 _LIMB_SPEEDS = {"elbow": 0.9, "wrist": 1.5, "knee": 0.9, "ankle": 1.4}  # m/s
 _TRUNK_SPEED = 0.5
-# Chosen. The errors of a body's joints are correlated, so all of them together count as this many.
+# The errors of a body's joints are correlated, so all of them together count as this many.
 _INDEPENDENT_MEASUREMENTS = 4.5
-_MIN_CORE_JOINTS = 6  # chosen: with fewer, the layout is not taken for a known human one
+_MIN_CORE_JOINTS = 6  # With fewer, the layout is not taken for a known human one.
 
 
 def _part_of(name: str) -> int:
@@ -83,13 +83,13 @@ class JointSet:
             if not set(hips) <= set(names):
                 raise MocapError("These keypoints have no hips. Match them with the cost 'body'.")
             return cls(("mid_hip",), np.array([names.index(hip) for hip in hips]))
-        chosen = [name for name in _CORE if name in names]
-        if len(chosen) < _MIN_CORE_JOINTS:  # take joints from all over the layout
+        used = [name for name in _CORE if name in names]
+        if len(used) < _MIN_CORE_JOINTS:  # take joints from all over the layout
             for name in names[:: max(len(names) // MAX_JOINTS, 1)]:
                 new = [n for n in dict.fromkeys([name, mirror_name(name)]) if n in names]
-                if name not in chosen and len(chosen) + len(new) <= MAX_JOINTS:
-                    chosen += new
-        return cls(tuple(chosen), np.array([names.index(name) for name in chosen]))
+                if name not in used and len(used) + len(new) <= MAX_JOINTS:
+                    used += new
+        return cls(tuple(used), np.array([names.index(name) for name in used]))
 
     def select(self, keypoints: np.ndarray) -> np.ndarray:
         """Reduce the detector's keypoints [..., J, 3] to [..., joints, 3]."""

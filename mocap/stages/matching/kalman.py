@@ -38,7 +38,7 @@ from mocap.geometry.algebra import (
 from mocap.geometry.observations import NOISE, variance_at
 from mocap.stages.matching.likelihoods import keypoint_index
 
-# Process noise. Chosen: more follows quicker motion, and confuses people who are close more easily.
+# More process noise follows quicker motion, and confuses people who are close more easily.
 MAX_JOINT_SIGMA = 0.35  # metres from the root, for a joint of which nothing is known
 _ROOT_DIFFUSION = 0.03  # m^2/s
 _VELOCITY_SIGMA = 0.6  # m/s, for an established track
@@ -47,14 +47,14 @@ _VELOCITY_SMOOTHING_TIME = 0.2  # seconds
 _VELOCITY_DECAY_TIME = 1.0  # seconds, while no camera sees the person
 _JOINT_CORRELATION_TIME = 0.04  # seconds for which a joint keeps its direction
 
-# The update. Chosen to trade time against convergence and robustness.
-_INLIER_GATE = 9.0  # variances, so three standard deviations; also the scale of the robust weights
-_ENOUGH_INLIERS = 6  # rays of one joint, after which the rest are skipped
+# In the update, more iterations converge better and take longer.
+_INLIER_GATE = 9.0  # This squared Mahalanobis distance also scales the robust weights.
+_ENOUGH_INLIERS = 6  # Once this many rays agree on a joint, the rest are skipped.
 _ROOT_ITERATIONS, _JOINT_ITERATIONS = 2, 4
 _GATE_SHRINKAGE = 8  # each iteration divides the prediction's share of the gate by this
 _CONVERGED = 4.0  # the squared Mahalanobis length of a joint's step
 
-# Depth from size in a single view. Chosen: trusting it more limits drift along the ray, but takes
+# In a single view, depth comes from size. Trusting it more limits drift along the ray, but takes
 # bending and crouching for a change of depth.
 _RELATIVE_DEPTH_SIGMA = 0.12
 _SIZE_MEASUREMENT_TIME = 0.4  # seconds that count as one independent measurement
@@ -62,7 +62,7 @@ _DEPTH_FORGETTING_TIME = 0.5  # seconds in which the last triangulated depth los
 _SIZE_PRIOR_LENGTH = 0.3  # metres added to both sizes, so that few bones give a ratio near 1
 _MIN_SIZE_RATIO, _MAX_SIZE_RATIO = 0.8, 1.25
 
-# Bone lengths. Chosen: tighter values resist outliers, and forget a wrong start more slowly.
+# Tighter limits on the bone lengths resist outliers, and forget a wrong start more slowly.
 _BONE_VARIANCE = 0.05**2  # m^2: a measurement with this variance has half the weight
 _MAX_BONE_RESIDUAL = 0.05  # metres
 _BONE_WARM_UP = 0.1  # seconds of measurement before residuals are clipped

@@ -1,4 +1,4 @@
-"""Each detection's label and swap, and gathering the labelled keypoints by person."""
+"""Each detection's label and swap: setting them in a pass of the tracker, and reading by label."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ import numpy as np
 
 from mocap.data import MatchedPerson
 from mocap.rows import RowWriter, read_rows
-from mocap.stages.matching.inputs import MatchInput
+from mocap.stages.matching.inputs import MatchInput, concatenate_ranges
 from mocap.stages.matching.joint_set import SWAP_ALL, swap_orders
+from mocap.stages.matching.tracker import Tracker
 
-_UNSEEN = np.array([np.nan, np.nan, 0], "f4")
+UNSEEN = np.array([np.nan, np.nan, 0], "f4")  # a keypoint
+# A person has no rows in an absence of more seconds than this, the most that completion can fill.
+_MAX_ABSENCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,66 +37,140 @@ class Labels:
             owner[:] = table[owner]
             swap[owner < 0] = 0
 
+    def swapped_shares(self, take: MatchInput) -> np.ndarray:
+        """[V] the share of each view's labelled detections whose whole body has swapped sides."""
+        shares = []
+        for owner, swap, throughout in zip(self.owner, self.swap, take.swapped, strict=True):
+            swapped = swap[owner >= 0] == (0 if throughout else SWAP_ALL)
+            shares.append(swapped.sum() / max(len(swapped), 1))
+        return np.array(shares)
 
-def _spans(take: MatchInput, labels: Labels) -> np.ndarray:
-    """int [labels, 2]: each label's first row, and the row after its last."""
-    count = max(owner.max(initial=-1) for owner in labels.owner) + 1
-    spans = np.tile([len(take.frames), 0], (count, 1))
-    starts, stops = spans.T
-    for view, owner in zip(take.detections.views, labels.owner, strict=True):
-        rows = np.repeat(np.arange(len(view.counts)), view.counts)[owner >= 0]
-        np.minimum.at(starts, owner[owner >= 0], rows)
-        np.maximum.at(stops, owner[owner >= 0], rows + 1)
-    return spans
+    def amend(
+        self,
+        take: MatchInput,
+        rows: np.ndarray,
+        numbers: np.ndarray,
+        owners: np.ndarray,
+        swaps: np.ndarray,
+    ) -> None:
+        """Give the detections `numbers` [N, V] of some rows new owners [N], and more swaps [N]."""
+        for v, view in enumerate(take.detections.views):
+            seen = numbers[:, v] >= 0
+            indices = view.starts[rows[seen]] + numbers[seen, v]
+            self.owner[v][indices] = owners[seen]
+            self.swap[v][indices] ^= swaps[seen]
 
 
-def _gather_rows(
-    take: MatchInput, labels: Labels, rows: np.ndarray, people: np.ndarray, correct_swaps: bool
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each person's detection numbers [N, V] and keypoints [N, V, J, 3] in these rows."""
-    names, views, by_view = take.detections.joint_names, take.detections.views, []
-    orders = swap_orders(names)
-    for v, view in enumerate(views):
-        indices = take.indices(v, rows)
-        at = np.repeat(np.arange(len(rows)), view.counts[rows])
-        swaps = labels.swap[v][indices] ^ (SWAP_ALL if take.swapped[v] else 0)
-        keypoints = np.array(read_rows(view.keypoints, indices), "f4")
-        if correct_swaps:
-            keypoints[swaps > 0] = np.take_along_axis(
-                keypoints[swaps > 0], orders[swaps[swaps > 0], :, None], axis=1
+def run_pass(
+    take: MatchInput,
+    labels: Labels,
+    advance: Callable[[int], None],
+    known: np.ndarray | None = None,
+    backwards: bool = False,
+) -> np.ndarray:
+    """Label the take's detections in place, and return HISTORY [labels].
+
+    `known` is as in `Tracker`. `advance` is called with each block's number of frames.
+    """
+    tracker, sign = Tracker(take.model.cameras, take.body, known), -1 if backwards else 1
+    tracker.reserve(take.max_detections)
+    for part in list(take.blocks())[::sign]:
+        batch = take.read_block(part)
+        records = batch.records
+        views = list(enumerate(zip(batch.slots, batch.indices, strict=True)))
+        for v, (slots, indices) in views:
+            records["label"][slots] = labels.owner[v][indices]
+            records["swap"][slots] = labels.swap[v][indices]
+        times = sign * take.frames[part][::sign] / take.detections.fps
+        tracker.advance(records, batch.bounds[::sign].copy(), times, take.period)
+        for v, (slots, indices) in views:
+            labels.owner[v][indices] = records["label"][slots]
+            labels.swap[v][indices] = records["swap"][slots]
+        advance(len(times))
+    return tracker.histories.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Sightings:
+    """The detections of one label, in the rows of one block in which a camera sees it."""
+
+    label: int
+    rows: np.ndarray  # int [N] of the take
+    numbers: np.ndarray  # int16 [N, V] the index among the frame's detections; -1 for none
+    swaps: np.ndarray  # uint8 [N, V] the parts whose sides the detector had the other way round
+    keypoints: np.ndarray  # float32 [N, V, J, 3]
+
+
+def read_sightings(
+    take: MatchInput, labels: Labels, correct_swaps: bool, advance: Callable[[int], None]
+) -> Iterator[Sightings]:
+    """Read the labelled detections a block at a time, each label's in the order of time."""
+    views, orders = take.detections.views, swap_orders(take.detections.joint_names)
+    for part in take.blocks():
+        block, by_view = np.arange(part.start, part.stop), []
+        for v, view in enumerate(views):
+            indices, rows = take.indices(v, block), np.repeat(block, view.counts[part])
+            swaps = labels.swap[v][indices] ^ np.uint8(SWAP_ALL if take.swapped[v] else 0)
+            found = (
+                labels.owner[v][indices],
+                rows,
+                np.full(len(rows), v),
+                indices - view.starts[rows],
             )
-        by_view.append((labels.owner[v][indices], at, indices - view.starts[rows[at]], keypoints))
-    for person in people:
-        numbers = np.full((len(rows), len(views)), -1, "i2")
-        points = np.tile(_UNSEEN, (*numbers.shape, len(names), 1))
-        for v, (owner, at, number, keypoints) in enumerate(by_view):
-            own = np.flatnonzero(owner == person)
-            numbers[at[own], v], points[at[own], v] = number[own], keypoints[own]
-        yield numbers, points
+            by_view.append((*found, swaps, read_rows(view.keypoints, indices).astype("f4")))
+        owners, rows, cameras, numbers, swaps, keypoints = map(
+            np.concatenate, zip(*by_view, strict=True)
+        )
+        if correct_swaps:
+            swapped = np.flatnonzero(swaps)
+            keypoints[swapped] = keypoints[swapped[:, None], orders[swaps[swapped]]]
+        for label in np.unique(owners[owners >= 0]).tolist():
+            own = np.flatnonzero(owners == label)
+            own_rows, at = np.unique(rows[own], return_inverse=True)
+            sightings = _unseen(label, own_rows, len(views), orders.shape[1])
+            sightings.numbers[at, cameras[own]] = numbers[own]
+            sightings.swaps[at, cameras[own]] = swaps[own]
+            sightings.keypoints[at, cameras[own]] = keypoints[own]
+            yield sightings
+        advance(len(block))
+
+
+def _unseen(label: int, rows: np.ndarray, views: int, joints: int) -> Sightings:
+    shape = len(rows), views
+    keypoints = np.tile(UNSEEN, (*shape, joints, 1))
+    return Sightings(label, rows, np.full(shape, -1, "i2"), np.zeros(shape, "u1"), keypoints)
+
+
+def _fill_short_absences(take: MatchInput, rows: np.ndarray) -> np.ndarray:
+    """Some increasing rows of the take, with those in the short gaps between them."""
+    seconds = np.diff(take.frames[rows]) / take.detections.fps - take.period
+    counts = np.append(np.where(seconds < _MAX_ABSENCE + take.period / 2, np.diff(rows), 1), 1)
+    return concatenate_ranges(rows + counts, counts)
 
 
 def gather_people(
     take: MatchInput,
     labels: Labels,
-    people: np.ndarray,
+    count: int,
     correct_swaps: bool,
     advance: Callable[[int], None],
 ) -> list[MatchedPerson]:
-    """Collect the detections of each label in `people`, from its first frame to its last."""
-    spans = _spans(take, labels)[people]
-    starts, stops = spans.T
-    shape = len(take.detections.views), len(take.detections.joint_names), 3
-    writers = [(RowWriter(shape[:1], "i2"), RowWriter(shape, "f4")) for _ in people]
-    for part in take.blocks():
-        present = np.flatnonzero((starts < part.stop) & (stops > part.start))
-        rows = np.arange(part.start, part.stop)
-        gathered = _gather_rows(take, labels, rows, people[present], correct_swaps)
-        for i, arrays in zip(present, gathered, strict=True):
-            own = slice(*np.maximum(spans[i] - part.start, 0))
-            for writer, array in zip(writers[i], arrays, strict=True):
-                writer.append(array[own])
-        advance(part.stop - part.start)
+    """Collect the detections of each of `count` labels, from its first frame to its last."""
+    views, joints = len(take.detections.views), len(take.detections.joint_names)
+    rows = [[np.zeros(0, int)] for _ in range(count)]
+    numbers = [RowWriter((views,), "i2") for _ in range(count)]
+    keypoints = [RowWriter((views, joints, 3), "f4") for _ in range(count)]
+    for seen in read_sightings(take, labels, correct_swaps, advance):
+        previous = rows[seen.label][-1][-1:]
+        filled = _fill_short_absences(take, np.append(previous, seen.rows))[len(previous) :]
+        padded, at = _unseen(seen.label, filled, views, joints), np.searchsorted(filled, seen.rows)
+        padded.numbers[at], padded.keypoints[at] = seen.numbers, seen.keypoints
+        rows[seen.label].append(filled)
+        numbers[seen.label].append(padded.numbers)
+        keypoints[seen.label].append(padded.keypoints)
     return [
-        MatchedPerson(take.frames[slice(*span)], numbers.finish(), keypoints.finish())
-        for span, (numbers, keypoints) in zip(spans, writers, strict=True)
+        MatchedPerson(
+            take.frames[np.concatenate(rows[i])], numbers[i].finish(), keypoints[i].finish()
+        )
+        for i in range(count)
     ]

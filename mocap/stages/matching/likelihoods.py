@@ -15,7 +15,6 @@ from mocap.geometry.algebra import (
     Record,
     Symmetric,
     Vector,
-    add_scaled,
     cross,
     dot,
     inline,
@@ -25,7 +24,7 @@ from mocap.geometry.algebra import (
     symmetric,
     vector,
 )
-from mocap.geometry.observations import NOISE, X, Y, project, variance_at
+from mocap.geometry.observations import NOISE, X, Y, project, projection_jacobian, variance_at
 from mocap.stages.matching.joint_set import (
     HIPS,
     LEGS,
@@ -41,21 +40,21 @@ IMPOSSIBLE = -1e3
 _DEPTH, _XX, _XY, _YY = range(2, 6)  # the columns of a projection after X and Y
 _AS_IS, _SWAPPED = range(2)  # the columns of `part_scores`
 
-# The error model is chosen. More outliers, and the few degrees of freedom that each formula names,
-# tolerate a poor detector but separate neighbouring people less sharply.
+# More outliers, and the few degrees of freedom that each formula names, tolerate a poor detector
+# but separate neighbouring people less sharply.
 _OUTLIER_SHARE = 0.1  # of the joints
 _ROOT_CLUTTER_SIGMA = 0.7  # metres by which another person's root is typically off
-_ROOT_GATE, _ROOT_GATE_VARIANCES = 0.25, 12.0  # m^2, plus this many times the root's variance
+# A detection is ruled out if its squared offset exceeds a constant plus so many root variances.
+_ROOT_GATE, _ROOT_GATE_VARIANCES = 0.25, 12.0  # m^2, none
 _PARALLEL = 0.003  # the squared sine, about 3 degrees, below which rays count as parallel
 _MIN_DEPTH = 0.1  # metres
 _OFFSET_ITERATIONS = 3
 
-# The swaps that are considered, and their prior. Chosen: a lower cost corrects more swaps, and
-# introduces more.
+# These swaps are considered. A lower prior cost corrects more swaps, and introduces more.
 _SWAPS = SWAP_ALL, SWAP_LEGS | SWAP_HIPS, SWAP_LEGS, SWAP_UPPER, SWAP_UPPER | SWAP_HIPS
 _SWAP_COST = 1.5  # log odds against a new swap that includes the legs
-_UPPER_SWAP_FACTOR = 1.5  # on that cost, for one that does not
-_REPEATED_SWAP_FACTOR = 0.1  # for the view's last swap, since swaps persist
+_UPPER_SWAP_FACTOR = 1.5  # This scales the cost of one that does not.
+_REPEATED_SWAP_FACTOR = 0.1  # This scales the cost of the view's last swap, since swaps persist.
 
 
 @inline
@@ -90,7 +89,7 @@ def _add_logs(part_scores: np.ndarray, swapped: int, weight: float, ratios: Vect
 def choose_swap(part_scores: np.ndarray, last_swap: int | np.int64) -> tuple[float, int]:
     """Return the best total score, less the cost of its swap, and that swap."""
     best = part_scores[UPPER, _AS_IS] + part_scores[HIPS, _AS_IS] + part_scores[LEGS, _AS_IS]
-    chosen = 0
+    best_swap = 0
     for swap in _SWAPS:
         score = (
             part_scores[UPPER, swap >> UPPER & 1]
@@ -103,8 +102,8 @@ def choose_swap(part_scores: np.ndarray, last_swap: int | np.int64) -> tuple[flo
             else (1.0 if swap >= SWAP_LEGS else _UPPER_SWAP_FACTOR)
         )
         if score > best:
-            best, chosen = score, swap
-    return best, chosen
+            best, best_swap = score, swap
+    return best, best_swap
 
 
 @inline
@@ -161,8 +160,7 @@ def score_epipolar(
 @inline
 def _project_covariance(camera: Record, x: float, y: float, covariance: Symmetric) -> Vector:
     """Project a 3D covariance into the image at x, y. Return xx, xy and yy in m^2."""
-    jacobian_x = add_scaled(vector(camera.right), -x, vector(camera.forward))
-    jacobian_y = add_scaled(vector(camera.down), -y, vector(camera.forward))
+    jacobian_x, jacobian_y = projection_jacobian(camera, x, y)
     product = matvec(covariance, jacobian_x)
     xx, xy = dot(jacobian_x, product), dot(jacobian_y, product)
     return xx, xy, dot(jacobian_y, matvec(covariance, jacobian_y))

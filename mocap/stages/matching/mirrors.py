@@ -13,10 +13,11 @@ from mocap.geometry.keypoint_blocks import multiview_rows
 from mocap.skeleton import mirror_order
 from mocap.stages.matching.inputs import MatchInput, PoseSample
 
-# Chosen. Looser values find more images, but risk dropping a real person who mirrors a partner.
+# Looser values find more images, but risk dropping a real person who mirrors a partner.
 _FRAMES = 12  # in which two people are compared
 _MIN_JOINTS = 30  # that both have, in all of those frames
-_INLIER_SIGMAS, _INLIER_MARGIN = 1.5, 0.01  # a reflected joint's tolerance: sigmas, plus metres
+# A reflected joint may be off by so many standard deviations, plus a margin in metres.
+_INLIER_SIGMAS, _INLIER_MARGIN = 1.5, 0.01
 _MAX_TOLERANCE = 0.2  # metres
 _MIN_INLIER_SHARE = 0.8
 _MAX_UNEXPLAINED_MOTION = 0.3  # a share of the two people's variance

@@ -1,12 +1,10 @@
-"""Multi-object tracking by detection: one pass over a take, forwards or backwards.
+"""Multi-object tracking by detection: causal, a frame or a block of frames at a time.
 
 In each frame the tracks are predicted, given detections and updated. This module starts and ends
-them, and labels their detections. `run_pass`, at the end, is the entry point.
+them, and labels their detections. `Tracker`, at the end, is the entry point.
 """
 
 from __future__ import annotations
-
-from collections.abc import Callable
 
 import numpy as np
 
@@ -30,7 +28,6 @@ from mocap.stages.matching.association import (
     vote_on_sides,
 )
 from mocap.stages.matching.initialisation import assign_best_group, score_pairs, triangulate_root
-from mocap.stages.matching.inputs import MatchInput
 from mocap.stages.matching.kalman import (
     MAX_JOINT_SIGMA,
     predict,
@@ -38,31 +35,29 @@ from mocap.stages.matching.kalman import (
     update_joints,
     update_root,
 )
-from mocap.stages.matching.labels import Labels
 from mocap.stages.matching.likelihoods import score_epipolar
 from mocap.stages.matching.state import HISTORY, TRACK, Workspace
 
-# How long a track lasts without detections. Chosen: longer bridges more occlusions, but lets a
-# false or lost track take another person's detections.
-MAX_AGE = 1.0  # seconds
-_MIN_AGE_FRAMES = 2.5  # for a new track
-_AGE_PER_MULTIVIEW_SECOND = 2.0  # seconds added for each in which two views agreed on it
-_ESTABLISHED_TIME = 0.3  # seconds in two views, after which a track defends its only detection
-_DRIFT_TIME = 0.3  # seconds in one view, after which it may lose that detection all the same
+# A track outlives its last detection by at most this many seconds. A longer time bridges more
+# occlusions, but lets a false or lost track take another person's detections.
+MAX_AGE = 1.0
+_MIN_AGE_FRAMES = 2.5  # A new track lives for this many frames.
+_AGE_PER_MULTIVIEW_SECOND = 2.0  # It gains this many seconds for each in which two views agree.
+_ESTABLISHED_TIME = 0.3  # After this many seconds in two views, a track defends its only detection.
+_DRIFT_TIME = 0.3  # After this many seconds in one view, it may lose that detection all the same.
 
-# Duplicate tracks. Chosen: looser values remove more of them, but merge people who embrace.
+# Looser limits remove more duplicate tracks, but merge people who embrace.
 _DUPLICATE_ROOT_DISTANCE = 0.6  # metres
-_DUPLICATE_JOINT_DISTANCE = 0.8  # times the clutter sigma, on average
-_MAX_JOINT_DISTANCE = 0.4  # metres that one joint adds to that average at most
-_MIN_JOINT_VARIANCE = 0.05**2  # m^2, in its weights
+_DUPLICATE_JOINT_DISTANCE = 0.8  # The joints' mean distance is under this times the clutter sigma.
+_MAX_JOINT_DISTANCE = 0.4  # One joint adds at most this many metres to that mean.
+_MIN_JOINT_VARIANCE = 0.05**2  # This floor, in m^2, keeps the mean's weights even.
 
-# Chosen: initial values and bookkeeping.
 _INITIAL_ROOT_VARIANCE = 0.1**2  # m^2
 _INITIAL_JOINT_VARIANCE = 1.5 * MAX_JOINT_SIGMA**2
-_LOCKED_SCORE = 100.0  # above any real score
-_SCORED_VIEWS = 4  # the most precise, among which a pair that agrees is sought
-_MIN_COVERED_DEPTH = 1.0  # metres: a camera is not expected to detect someone who is nearer
-_SPARE_TRACKS = 16  # slots beyond one for each detection of a frame
+_LOCKED_SCORE = 100.0  # This exceeds any real score.
+_SCORED_VIEWS = 4  # A pair that agrees is sought among this many of the most precise views.
+_MIN_COVERED_DEPTH = 1.0  # A camera is not expected to detect someone within this many metres.
+_SPARE_TRACKS = 16  # There are this many slots beyond one for each detection of a frame.
 
 
 @subroutine
@@ -324,41 +319,63 @@ def _track_block(
     return active, labels
 
 
-def run_pass(
-    take: MatchInput,
-    labels: Labels,
-    advance: Callable[[int], None],
-    known: np.ndarray | None = None,
-    backwards: bool = False,
-) -> np.ndarray:
-    """Label the detections in place, and return HISTORY [labels].
+class Tracker:
+    """The tracks that are alive, and the history of every label.
 
-    Without `known` histories the pass starts tracks. With them it only extends those tracks over
-    the detections that are still free. `advance` is called with each block's number of frames.
+    Without `known` histories it starts tracks. With them it only extends those tracks, over the
+    detections that are still free.
     """
-    cameras, body, fps = take.model.cameras, take.body, take.detections.fps
-    tracks = np.zeros(take.max_detections + _SPARE_TRACKS, TRACK)
-    work = Workspace.allocate(len(cameras), len(tracks), take.max_detections)
-    histories = np.zeros(0 if known is None else len(known), HISTORY)
-    if known is not None:
-        histories["bone_length"], histories["bone_time"] = known["bone_length"], known["bone_time"]
-    active, count, clock, sign = 0, len(histories), -np.inf, -1 if backwards else 1
-    for part in list(take.blocks())[::sign]:
-        batch = take.read_block(part)
-        records = batch.records
-        views = list(enumerate(zip(batch.slots, batch.indices, strict=True)))
-        for v, (slots, indices) in views:
-            records["label"][slots] = labels.owner[v][indices]
-            records["swap"][slots] = labels.swap[v][indices]
+
+    def __init__(self, cameras: np.ndarray, body: np.ndarray, known: np.ndarray | None = None):
+        self._cameras, self._body, self._initialise = cameras, body, known is None
+        self._histories = np.zeros(0 if known is None else len(known), HISTORY)
+        if known is not None:
+            self._histories["bone_length"] = known["bone_length"]
+            self._histories["bone_time"] = known["bone_time"]
+        self._tracks = np.zeros(_SPARE_TRACKS, TRACK)
+        self._work = Workspace.allocate(len(cameras), len(self._tracks), 0)
+        self._active, self._labels, self._clock = 0, len(self._histories), -np.inf
+
+    @property
+    def histories(self) -> np.ndarray:
+        """HISTORY [labels]"""
+        return self._histories[: self._labels]
+
+    def reserve(self, detections: int) -> None:
+        """Make room for frames with this many detections in all views."""
+        if detections > len(self._work.free):
+            self._tracks = _pad(self._tracks, detections + _SPARE_TRACKS)
+            self._work = Workspace.allocate(len(self._cameras), len(self._tracks), detections)
+
+    def advance(
+        self, records: np.ndarray, bounds: np.ndarray, times: np.ndarray, period: float
+    ) -> None:
+        """Set the `label` and `swap` of DETECTION records, which are as in `DetectionBatch`.
+
+        `times` [T] increase, and `period` is the usual time between two of them.
+        """
+        self.reserve(int((bounds[:, -1] - bounds[:, 0]).max()))
         records["locked"] = records["sparse"] | (records["label"] >= 0)
-        if known is None and len(histories) <= (needed := count + len(records) // 2):
-            histories = np.concatenate([histories, np.zeros(needed + 1, HISTORY)])
-        bounds, times = batch.bounds[::sign].copy(), sign * take.frames[part][::sign] / fps
-        inputs = cameras, body, records, bounds, times, clock, take.period, known is None
-        active, count = _track_block(*inputs, tracks, active, histories, count, work)
-        for v, (slots, indices) in views:
-            labels.owner[v][indices] = records["label"][slots]
-            labels.swap[v][indices] = records["swap"][slots]
-        clock = float(times[-1])
-        advance(len(times))
-    return histories[:count].copy()
+        needed = self._labels + len(records) // 2 + 1
+        if self._initialise and len(self._histories) < needed:
+            self._histories = _pad(self._histories, 2 * needed)
+        frames = records, bounds, times, self._clock, period
+        state = self._tracks, self._active, self._histories, self._labels, self._work
+        self._active, self._labels = _track_block(
+            self._cameras, self._body, *frames, self._initialise, *state
+        )
+        self._clock = float(times[-1])
+
+    def forget_ended(self) -> np.ndarray:
+        """Drop the histories of the tracks that have ended. Return each new label's old one."""
+        tracks = self._tracks[: self._active]
+        alive = tracks["updates"] > 0
+        old = tracks["label"][alive]
+        self._histories, self._labels = self._histories[old], len(old)
+        tracks["label"] = 0
+        tracks["label"][alive] = np.arange(len(old))
+        return old
+
+
+def _pad(records: np.ndarray, size: int) -> np.ndarray:
+    return np.concatenate([records, np.zeros(size - len(records), records.dtype)])

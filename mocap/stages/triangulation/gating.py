@@ -17,8 +17,8 @@ from mocap.geometry.vectors import length, unit
 from mocap.skeleton import ADULT_HEIGHT, ADULT_LENGTHS, LONG_SEGMENTS, SIDES, both_sides
 from mocap.world.scale import stature
 
-# All chosen generously, so that only what no body can do is rejected. Metres are for an adult.
-_STRETCH, _SLACK = 1.25, 0.12  # on a bone's length, and metres more: for build and for noise
+# The limits are generous, so that only what no body can do is rejected. Metres are for an adult.
+_STRETCH, _SLACK = 1.25, 0.12  # A factor on a bone's length allows for build, and metres for noise.
 _MIN_SIZE = 0.5  # of an adult: an infant has short limbs for its trunk and head
 _TRUNK = both_sides("shoulder", "hip")
 _TRUNK_REACH = 0.55  # metres from the median of the trunk's joints

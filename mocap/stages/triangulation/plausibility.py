@@ -1,7 +1,7 @@
 """Temporal and bone-length priors, which check the joints that few views agree on.
 
 The priors choose among views that disagree and inflate covariances. They never move a point away
-from where its chosen views put it.
+from where its views put it.
 """
 
 from __future__ import annotations
@@ -42,16 +42,16 @@ BONE = np.dtype([("ends", "i8", 2), ("length", "f8"), ("sigma", "f8")])  # metre
 _PREDICTION = np.dtype([("point", "f8", 3), ("sigma", "f8")])  # metres; sigma is 0 if there is none
 _SORTED = 3  # `scratch` has three rows of coordinates, and from this row on three for sorting
 
-# Chosen. Tighter priors catch more wrong views, but mistrust more of the fast motion that is real.
+# Tighter priors catch more wrong views, but mistrust more of the fast motion that is real.
 WINDOW = 0.3  # seconds of neighbouring frames on either side
 _TAPS = 6  # frames read on either side
 _MIN_PREDICTION_SIGMA = 0.03  # metres
 _LIMB_SPEED = 0.5  # m/s at which a joint may depart from its neighbouring frames
-_TOLERANCE = 4.0  # variances, so two standard deviations, that pass without inflating a covariance
+_TOLERANCE = 4.0  # A squared Mahalanobis distance below this inflates no covariance.
 _CONFIDENCE_WEIGHT = 2.0  # of a ray's log confidence beside its log prior
 _MIN_BONE_SAMPLES = 5
 _RELATIVE_BONE_SIGMA, _MIN_BONE_SIGMA = 0.05, 1e-3  # a share of the length, and metres
-_IQR_TO_SIGMA = 0.74  # derived: 1 / 1.349, for a normal distribution
+_IQR_TO_SIGMA = 0.74  # This is 1 / 1.349, as for a normal distribution.
 
 
 @subroutine

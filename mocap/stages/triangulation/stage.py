@@ -15,6 +15,7 @@ from mocap.geometry.noise_estimation import fit_reweighted
 from mocap.geometry.observations import (
     CONFIDENCE,
     KEYPOINT_CONFIDENCE,
+    NOISE_FACTORS,
     KeypointNoise,
     MeasurementModel,
 )
@@ -192,7 +193,9 @@ def triangulate(
     if rig.up is None:
         raise MocapError("The matches' calibration has no up axis. Match again, with `up=`.")
     model = MeasurementModel(rig, KeypointNoise.from_matches(matches), settings.min_confidence)
-    solver = _Triangulator(matches, settings, model)
+    solver, notes = _Triangulator(matches, settings, model), matches.notes
+    if matches.stat(NOISE_FACTORS) is None:
+        notes += ("The matches have no measured noise model, so `noise` holds for every joint.",)
     blocks = (block for name in matches.people for block in solver.split(name))
     total = sum(len(person.frames) for person in matches.people.values())
     solved = _solve_blocks(solver, blocks, total, progress)
@@ -205,7 +208,7 @@ def triangulate(
         fps=matches.fps,
         settings={**matches.settings, "triangulate": asdict(settings)},
         stats=matches.stats,
-        notes=matches.notes,
+        notes=notes,
         stage="triangulated",
         up=rig.up,
         people=people,

@@ -18,10 +18,10 @@ _EXPONENT = 3
 _CERTAIN = 1.2  # a sighting by itself: two cameras at 85% of the usual confidence
 _LIKELY = 0.1  # a sighting if it holds in half of the frames nearby: one camera at 46%, two at 37%
 _NEARBY = 0.5  # seconds to either side
-_MAX_GAP = 2.0  # seconds; derived: the longest gap that completion fills by default
+_MAX_GAP = 2.0  # Completion fills gaps of this many seconds by default.
 CONTEXT = _MAX_GAP + _NEARBY  # seconds to either side on which a frame's result depends
-# Chosen: a person who is far away or badly lit is judged by their own better keypoints.
-_OWN_QUANTILE, _MIN_OWN_SHARE = 0.75, 0.5  # the latter of the camera's typical confidence
+# A person who is far away or badly lit is judged by their own better keypoints.
+_OWN_QUANTILE, _MIN_OWN_SHARE = 0.75, 0.5  # The share is of the camera's typical confidence.
 
 
 def usual_confidence(confidence: np.ndarray, typical: np.ndarray) -> np.ndarray:
