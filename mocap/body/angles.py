@@ -6,7 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mocap.body.landmarks import STANDING_TILT_DEGREES
 from mocap.body.model import PELVIS_POSITION, SUFFIX, without_side
+from mocap.data import Shape
 from mocap.geometry.vectors import axis_angle_rotation
 
 # For a limb's coordinate, the angle's name and its sign. Any other keeps its name and its sign.
@@ -27,7 +29,7 @@ _SIDE_OF_SUFFIX = {suffix: side for side, suffix in SUFFIX.items()}
 _FORWARD, _UP, _RIGHT = np.eye(3)
 
 
-def joint_angles(coordinates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def joint_angles(coordinates: Mapping[str, np.ndarray], shape: Shape) -> dict[str, np.ndarray]:
     """Each angle [T] in degrees, such as "left_knee_flexion", from `Body.coordinates`."""
     angles = {}
     for coordinate, degrees in coordinates.items():
@@ -37,8 +39,12 @@ def joint_angles(coordinates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]
             angles[f"{_SIDE_OF_SUFFIX[coordinate.removeprefix(kind)]}_{name}"] = sign * degrees
         elif coordinate not in PELVIS_POSITION:
             angles[coordinate] = degrees
+    # Where the pelvis's spines had markers, tilt counts from their line, as in a gait laboratory.
+    tilt_zero = STANDING_TILT_DEGREES if "left_asis" in shape.markers else 0.0
+    angles["pelvis_anterior_tilt"] = tilt_zero - coordinates["pelvis_tilt"]
     radians = {name: np.radians(degrees) for name, degrees in coordinates.items()}
     for side, suffix in SUFFIX.items():
+        angles[f"{side}_hip_flexion"] = tilt_zero + coordinates[f"hip_flexion{suffix}"]
         cosine = np.cos(radians[f"arm_flex{suffix}"]) * np.cos(radians[f"arm_add{suffix}"])
         angles[f"{side}_shoulder_elevation"] = np.degrees(np.arccos(cosine))
     forward, up, right = _trunk_direction(radians).T

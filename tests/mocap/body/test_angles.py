@@ -3,12 +3,14 @@ import pytest
 
 from mocap.body.angles import joint_angles
 from mocap.body.model import generic_tree
+from mocap.data import Shape
 
 
-def angles_of(**degrees):
+def angles_of(markers=(), **degrees):
     zero = {name: np.zeros(1) for name in generic_tree().coordinates}
     given = {name: np.array([value], float) for name, value in degrees.items()}
-    return {name: values[0] for name, values in joint_angles(zero | given).items()}
+    angles = joint_angles(zero | given, Shape({}, dict.fromkeys(markers), 1.7))
+    return {name: values[0] for name, values in angles.items()}
 
 
 def test_angles_are_the_coordinates_with_clinical_signs():
@@ -19,6 +21,12 @@ def test_angles_are_the_coordinates_with_clinical_signs():
     assert angles["right_shoulder_elevation"] == pytest.approx(120)
     assert angles["pelvis_tilt"] == -10
     assert "pelvis_tx" not in angles
+
+
+def test_markers_on_the_pelvis_give_tilt_and_hip_flexion_the_clinical_zero():
+    for markers, expected in (((), (3, 20)), (("left_asis",), (15, 32))):
+        angles = angles_of(markers, pelvis_tilt=-3, hip_flexion_l=20)
+        assert (angles["pelvis_anterior_tilt"], angles["left_hip_flexion"]) == expected
 
 
 def test_the_trunk_is_measured_from_the_vertical_at_any_heading():
