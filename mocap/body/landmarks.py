@@ -111,6 +111,12 @@ LANDMARKS = _MIDDLE | {
 }
 
 
+def scaled_offset(name: str, scales: Mapping[str, np.ndarray]) -> np.ndarray:
+    """[3] a landmark's place in its scaled segment. The slope of the pelvis's spines is kept."""
+    landmark = LANDMARKS[name]
+    return scales[landmark.segment][[0, 0, 2] if name in _SPINES else [0, 1, 2]] * landmark.offset
+
+
 def offset_covariance(landmarks: Mapping[str, Landmark], bias: float) -> np.ndarray:
     """[3 M, 3 M] of the points' true places. `bias` is the detector's, in metres per axis."""
     covariance = np.zeros((len(landmarks), 3, len(landmarks), 3))

@@ -12,7 +12,7 @@ import numpy as np
 
 from calib.arrays import median
 from mocap.body.initial_pose import guess_poses
-from mocap.body.landmarks import LANDMARKS, Landmark, offset_covariance
+from mocap.body.landmarks import LANDMARKS, Landmark, offset_covariance, scaled_offset
 from mocap.body.model import SUFFIX
 from mocap.body.observations import Observations
 from mocap.body.person import PersonModel, shared_generic_tree
@@ -65,8 +65,7 @@ def measure_person(
     landmarks = {name: LANDMARKS[name] for name in sample.names if name in LANDMARKS}
     fixed = {name: place for name, place in known.markers.items() if name in landmarks}
     places = {
-        name: (each.segment, shape.scales[each.segment] * each.offset)
-        for name, each in landmarks.items()
+        name: (each.segment, scaled_offset(name, shape.scales)) for name, each in landmarks.items()
     }
     model = PersonModel(replace(shape, markers=places | fixed), noise)
     guess = guess_poses(model.tree, sample.joints, sample.times)
@@ -77,8 +76,19 @@ def measure_person(
         if segment == known_segment and length(offset - known_offset) < _MAX_WANDER:
             fixed[name] = known.markers[name]  # else it was stuck on anew, at another visit
     model = PersonModel(replace(shape, markers=places | skin | fixed), noise)
-    is_free = np.repeat([name not in fixed for name in model.names], 3)
-    return _register(model, sample, guess, poses, is_free) if is_free.any() else model
+    movable = {
+        name: landmarks.get(name) or Landmark(segment, spread=_SKIN_SPREAD)
+        for name, (segment, _) in model.shape.markers.items()
+        if name not in fixed
+    }
+    if fixed.keys() & skin.keys():
+        # A static trial has medial markers, and the others often lack them. Their centres are then
+        # only estimates, which the subject's skin markers overrule.
+        estimates = (name for name in both_sides("knee", "ankle") if name in landmarks)
+        movable |= {
+            name: Landmark(landmarks[name].segment, spread=_SKIN_SPREAD) for name in estimates
+        }
+    return _register(model, sample, guess, poses, movable) if movable else model
 
 
 def _solve_frames(model: PersonModel, sample: Observations, guess: np.ndarray) -> np.ndarray:
@@ -128,16 +138,14 @@ def _register(
     sample: Observations,
     guess: np.ndarray,
     poses: np.ndarray,
-    is_free: np.ndarray,
+    movable: dict[str, Landmark],
 ) -> PersonModel:
-    """Move the markers. `is_free` [3 M] tells which of their offsets may change."""
+    """Move the `movable` markers, each as far as its landmark allows."""
     seen, count = sample.select(model.names), len(model.names)
-    landmarks = {
-        name: LANDMARKS.get(name) or Landmark(segment, spread=_SKIN_SPREAD)
-        for name, (segment, _) in model.shape.markers.items()
-    }
+    is_free = np.repeat([name in movable for name in model.names], 3)
     block = np.ix_(is_free, is_free)
-    precision = np.linalg.inv(offset_covariance(landmarks, _BIAS_FRACTION * model.noise)[block])
+    in_order = {name: movable[name] for name in model.names if name in movable}
+    precision = np.linalg.inv(offset_covariance(in_order, _BIAS_FRACTION * model.noise))
     points, pose_terms = model.point_term(seen), model.pose_terms(seen, guess)
     free, share = model.free_coordinates(seen), _INDEPENDENT_FRAMES / len(poses)
     markers, shift = model.markers, np.zeros(3 * count)

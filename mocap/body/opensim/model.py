@@ -52,7 +52,8 @@ def _opensim() -> Any:
     except ImportError as error:
         raise MocapError(
             f"Joint angles need the opensim package ({error}). In the project's folder, run: "
-            "pip install '.[opensim]'"
+            "pip install '.[opensim]'. It has no wheel for Python 3.14 or for Linux on ARM: there, "
+            "use Python 3.11 to 3.13, or install it with conda."
         ) from None
     opensim.Logger.removeFileSink()
     opensim.Logger.setLevelString("Off")

@@ -231,4 +231,4 @@ def test_a_patients_knee_and_pelvis_read_as_the_labs_own(data):
     angles = angles_of(mocap.import_path(data / "lab" / "crouch" / "walk.c3d"))
     assert np.nanmin(angles["knee_angle_r"]) == pytest.approx(-8.6, abs=2)
     anterior_tilt = STANDING_TILT_DEGREES - np.nanmean(angles["pelvis_tilt"])
-    assert anterior_tilt == pytest.approx(10.5, abs=1.5)
+    assert anterior_tilt == pytest.approx(10.5, abs=1)
