@@ -128,8 +128,12 @@ def offset_covariance(landmarks: Mapping[str, Landmark], bias: float) -> np.ndar
         covariance[index, :, index] = root @ root.T
     covariance = covariance.reshape(3 * len(landmarks), -1)
     for names, spread in _GROUPS:
-        members = np.array([name in names for name in landmarks])
-        covariance += np.kron(np.outer(members, members), np.diag(np.square(spread)))
+        members = np.zeros((len(landmarks), 3, 3))
+        for index, (name, landmark) in enumerate(landmarks.items()):
+            if name in names:
+                members[index] = np.diag(spread)
+                members[index, landmark.pinned, landmark.pinned] = 0
+        covariance += members.reshape(-1, 3) @ members.reshape(-1, 3).T
     return covariance
 
 

@@ -52,7 +52,8 @@ def measure_person(
 ) -> PersonModel:
     """Scale the generic body to a sample of frames, and place the points on it.
 
-    A `known` shape keeps its scales and its markers' places, and only gains the points it lacks.
+    A `known` shape keeps its scales and its landmarks' places. Other skin markers are placed
+    in each take, since they may have been stuck on anew.
     """
     generic, noise = shared_generic_tree(has_fingers(sample.names)), sample.typical_noise()
     known = known or Shape(
@@ -71,23 +72,16 @@ def measure_person(
     guess = guess_poses(model.tree, sample.joints, sample.times)
     poses = _solve_frames(model, sample, guess)
     skin = _attach_skin_markers(model, sample, poses)
-    for name in skin.keys() & known.markers.keys():
-        (segment, offset), (known_segment, known_offset) = skin[name], known.markers[name]
-        if segment == known_segment and length(offset - known_offset) < _MAX_WANDER:
-            fixed[name] = known.markers[name]  # else it was stuck on anew, at another visit
     model = PersonModel(replace(shape, markers=places | skin | fixed), noise)
     movable = {
         name: landmarks.get(name) or Landmark(segment, spread=_SKIN_SPREAD)
         for name, (segment, _) in model.shape.markers.items()
         if name not in fixed
     }
-    if fixed.keys() & skin.keys():
-        # A static trial has medial markers, and the others often lack them. Their centres are then
-        # only estimates, which the subject's skin markers overrule.
-        estimates = (name for name in both_sides("knee", "ankle") if name in landmarks)
-        movable |= {
-            name: Landmark(landmarks[name].segment, spread=_SKIN_SPREAD) for name in estimates
-        }
+    # Straight knees do not show their axes, so a static trial leaves the feet's rotation open.
+    for name in fixed:
+        if landmarks[name].segment.startswith("calcn"):
+            movable[name] = replace(landmarks[name], pinned=(0, 1))
     return _register(model, sample, guess, poses, movable) if movable else model
 
 
