@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,96 +18,128 @@ from mocap.analysis.verdict.rules import assess
 from mocap.commands import console
 from mocap.data import Motion
 from mocap.errors import MocapError
+from mocap.geometry.vectors import length
 from mocap.research import cmu
 from mocap.research.evaluation.datasets import find_dataset
 from mocap.research.simulation.cmu_keypoints import body_points
+from mocap.research.simulation.events import EVENTS, compare, draw_event
 from mocap.research.simulation.faults import FAULTS, FaultyTake, draw_take
+from mocap.skeleton import BODY_JOINTS, LONG_SEGMENTS
 from mocap.stages.completion.methods import open_method
 from mocap.stages.completion.stage import complete_with, refine_with
 
-_TAKES = 10 * len(FAULTS)
-_FRESH = 5 * _TAKES  # the limits of the verdict were tuned on lower seeds
+_KINDS = (*FAULTS, *EVENTS)
+_FIRST_SEED = 5000  # The verdict was developed on lower seeds, and on the `val` clips.
+_GOOD_MM, _BAD_MM, _MAX_DEGREES = 20, 50, 10
 
 
 @dataclass(frozen=True)
 class Outcome:
     seed: int
-    fault: str
+    kind: str
     cameras: int
     millimetres: float  # the mean error; infinite if nobody was found
     degrees: float  # the error of up
+    identities: str  # what is wrong with them, as `compare` gives it
+    hidden: bool  # no data could reveal the fault
     level: Level
+    reason: str  # the title of the first finding
+
+    @property
+    def is_wrong(self) -> bool:
+        return self.millimetres > _BAD_MM or bool(self.identities)
+
+    @property
+    def is_good(self) -> bool:
+        return self.millimetres < _GOOD_MM and self.degrees <= _MAX_DEGREES and not self.identities
 
 
-def run_suite(seeds: range, data: Path, method: str, cache: Path | None) -> Iterator[Outcome]:
-    rng = np.random.default_rng(0)
-    clips = [body_points(c.bvh, rng) for c in cmu.read_clips(find_dataset("cmu", data), "val")]
+def draw(seed: int, clips: list[np.ndarray]) -> FaultyTake:
+    kind = _KINDS[seed % len(_KINDS)]
+    return draw_event(seed, clips, kind) if kind in EVENTS else draw_take(seed, clips, kind)
+
+
+def _have_one_build(take: FaultyTake, error: float) -> bool:
+    """Whether the limbs of a relay's two people differ by less than the joints' error."""
+    ends = [[BODY_JOINTS.index(f"left_{joint}") for joint in e] for e in LONG_SEGMENTS.values()]
+    start, end = np.transpose(ends)
+    first, second = np.nanmedian(length(take.poses[:, :, start] - take.poses[:, :, end]), axis=0)
+    return bool(np.sqrt(np.mean((first - second) ** 2)) < error)
+
+
+def judge(seed: int, take: FaultyTake, motion: Motion) -> Outcome:
+    verdict, (error, identities) = assess(measure_take(motion)), compare(take, motion)
+    hidden = take.fault == "relay" and identities == "mixed" and _have_one_build(take, error)
+    reason = verdict.findings[0].title if verdict.level else ""
+    errors = 1000 * error, take.up_error(motion), identities
+    return Outcome(seed, take.fault, len(take.rig.cameras), *errors, hidden, verdict.level, reason)
+
+
+def run_suite(
+    seeds: range, clips: list[np.ndarray], method: str, cache: Path | None
+) -> Iterator[Outcome]:
     completing, refining = (
         mocap.CompleteSettings(method=method),
         mocap.RefineSettings(method=method),
     )
     with ExitStack() as stack:
-        completer, refiner = (
-            stack.enter_context(open_method(s))[0] for s in (completing, refining)
-        )
+        completer = stack.enter_context(open_method(completing))[0]
+        refiner = stack.enter_context(open_method(refining))[0]
 
         def capture(take: FaultyTake) -> Motion:
             motion = mocap.triangulate(mocap.match(take.detections, take.rig, up=take.up_option))
             return refine_with(refiner, complete_with(completer, motion, completing), refining)
 
         for seed in seeds:
-            take, path = draw_take(seed, clips), cache and cache / f"{method}-{seed}.h5"
+            take, path = draw(seed, clips), cache and cache / f"{method}-{seed}.h5"
             motion = mocap.load(path) if path and path.exists() else capture(take)
             if path and not path.exists():
                 mocap.save(motion, path)
             assert isinstance(motion, Motion)
-            errors = 1000 * take.mean_error(motion), take.up_error(motion)
-            level = assess(measure_take(motion)).level
-            yield Outcome(seed, take.fault, len(take.rig.cameras), *errors, level)
+            yield judge(seed, take, motion)
 
 
 def show(outcomes: list[Outcome]) -> None:
-    def row(name: str, chosen: list[Outcome]) -> list[object]:
-        return [name, len(chosen), *(sum(o.level is level for o in chosen) for level in Level)]
+    def row(name: str, belongs: Callable[[Outcome], bool]) -> list[object]:
+        levels = [outcome.level for outcome in outcomes if belongs(outcome)]
+        return [name, len(levels), *map(levels.count, Level)]
 
-    header = ["takes", *(level.label for level in Level)]
-    good = [o for o in outcomes if o.millimetres < 20 and o.degrees <= 10]
-    groups = {
-        "under 20 mm, up right": good,
-        "  with two cameras": [o for o in good if o.cameras == 2],
-        "20 to 50 mm": [o for o in outcomes if 20 <= o.millimetres <= 50],
-        "50 to 150 mm": [o for o in outcomes if 50 < o.millimetres <= 150],
-        "over 150 mm, or nobody": [o for o in outcomes if o.millimetres > 150],
-        "up over 10 degrees off": [o for o in outcomes if o.degrees > 10],
+    groups: dict[str, Callable[[Outcome], bool]] = {
+        "under 20 mm, with identities and up right": lambda o: o.is_good,
+        "  with two cameras": lambda o: o.is_good and o.cameras == 2,
+        "20 to 50 mm": lambda o: o.millimetres >= _GOOD_MM and not o.is_wrong,
+        "over 50 mm, or a wrong identity": lambda o: o.is_wrong and not o.hidden,
+        "  over 150 mm, or nobody": lambda o: o.millimetres > 150,
+        "  a wrong identity": lambda o: bool(o.identities) and not o.hidden,
+        "wrong, and no data could reveal it": lambda o: o.hidden,
+        "up over 10 degrees off": lambda o: o.degrees > _MAX_DEGREES,
     }
-    console.table(["mean error", *header], [row(*group) for group in groups.items()])
-    by_fault = {fault: [o for o in outcomes if o.fault == fault] for fault in FAULTS}
-    rows = [
-        [*row(fault, own), f"{np.median([o.millimetres for o in own]):.0f}"]
-        for fault, own in by_fault.items()
-        if own
-    ]
-    console.table(["fault", *header, "median mm"], rows)
+    header = ["", "takes", *(level.label for level in Level)]
+    console.table(header, [row(*group) for group in groups.items()])
     for o in outcomes:
-        least = Level.POOR if o.millimetres > 150 else o.millimetres > 50 or o.degrees > 10
-        if o.level < least:
+        too_well = (o.is_wrong or o.degrees > _MAX_DEGREES) and not o.level
+        if too_well or (o.is_good and o.level):
             console.say(
-                f"Rated too well: seed {o.seed}, {o.fault}, {o.cameras} cameras, "
-                f"{o.millimetres:.0f} mm, up {o.degrees:.0f} degrees off: {o.level.label}"
+                f"Rated too {'well' if too_well else 'badly'}: seed {o.seed}, {o.kind}, "
+                f"{o.cameras} cameras, {o.millimetres:.0f} mm, up {o.degrees:.0f} degrees off, "
+                f"identities {o.identities or 'right'}. {o.reason}"
             )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.verdict", description=__doc__)
-    parser.add_argument("--first", type=int, default=_FRESH, help="the first seed")
-    parser.add_argument("--takes", type=int, default=_TAKES)
+    parser.add_argument("--first", type=int, default=_FIRST_SEED, help="the first seed")
+    parser.add_argument("--takes", type=int, default=10 * len(_KINDS))
+    parser.add_argument("--split", default="test", help="of the CMU clips: val or test")
     parser.add_argument("--data", type=Path, default=os.environ.get("MOCAP_DATA", "data"))
     parser.add_argument("--method", default="mmdm", help="mmdm or classical")
     parser.add_argument("--cache", type=Path, help="keep the motions here, to try other limits")
     given = parser.parse_args()
-    seeds = range(given.first, given.first + given.takes)
+    seeds, rng = range(given.first, given.first + given.takes), np.random.default_rng(0)
     try:
-        show(list(run_suite(seeds, given.data, given.method, given.cache)))
+        recorded = cmu.read_clips(find_dataset("cmu", given.data), given.split)
+        clips = [body_points(clip.bvh, rng) for clip in recorded]
+        show(list(run_suite(seeds, clips, given.method, given.cache)))
     except MocapError as error:
         parser.exit(1, f"{error}\n")
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mocap.analysis.verdict.findings import MAX_NAMED, Finding, Level, Moment, join_facts
+from mocap.analysis.verdict.identities import open_ambiguities
 from mocap.analysis.verdict.intervals import Interval
 from mocap.analysis.verdict.metrics import TakeMetrics
 from mocap.analysis.verdict.person_rules import Fault, Rule, person_rules
 from mocap.analysis.verdict.rig_rules import check_cameras, rig_findings
-from mocap.stages.matching.summary import AMBIGUITIES
 
 _HEADLINES = {
     Level.GOOD: "This take can be trusted",
@@ -108,16 +108,14 @@ def _person_findings(rule: Rule, faults: dict[str, Fault], take: TakeMetrics) ->
 
 def _ambiguous_identities(take: TakeMetrics) -> Iterator[Finding]:
     """Yield the moments at which matching could not tell who is who."""
-    known = {person.name for person in take.people}
     facts, moments = [], []
-    for ambiguity in take.motion.stat(AMBIGUITIES) or ():
-        if set(ambiguity.people) <= known:
-            frames = _name_frames([Interval(ambiguity.first, ambiguity.last)])
-            if len(ambiguity.people) == 1:
-                facts.append(f"Person {ambiguity.people[0]} may be somebody else after {frames}")
-            else:
-                facts.append(f"Persons {' and '.join(ambiguity.people)}, in {frames}")
-            moments += [Moment(name, ambiguity.first, ambiguity.last) for name in ambiguity.people]
+    for ambiguity in open_ambiguities(take):
+        frames = _name_frames([Interval(ambiguity.first, ambiguity.last)])
+        if len(ambiguity.people) == 1:
+            facts.append(f"Person {ambiguity.people[0]} may be somebody else after {frames}")
+        else:
+            facts.append(f"Persons {' and '.join(ambiguity.people)}, in {frames}")
+        moments += [Moment(name, ambiguity.first, ambiguity.last) for name in ambiguity.people]
     if moments:
         only_bystanders = all(moment.person in take.bystanders for moment in moments)
         yield Finding(

@@ -9,6 +9,7 @@ from mocap.analysis.verdict.findings import Level, Moment
 from mocap.analysis.verdict.metrics import measure_take
 from mocap.analysis.verdict.rules import assess
 from mocap.data import Source
+from mocap.io.stagefile.edit_list import OUTCOMES, Edit, Outcome
 from mocap.research.simulation.faults import draw_take
 from mocap.stages.matching.summary import AMBIGUITIES, Ambiguity
 
@@ -219,6 +220,24 @@ def test_people_who_cannot_be_told_apart_are_named_with_the_frames(walker):
         Level.CHECK,
         "People cannot be told apart. Persons 0 and 1, in frames 20 to 31.",
     )
+
+
+@pytest.mark.parametrize(
+    ("edit", "expected"),
+    [
+        (Edit("swap", ("0", "1"), "25:"), {("0", 70), ("2", 70)}),
+        (Edit("swap", ("0", "1"), "50:"), {("0", 20), ("1", 20), ("0", 70), ("2", 70)}),
+        (Edit("merge", ("0", "1")), {("0", 70), ("2", 70)}),
+        (Edit("delete", ("0", "1")), {("2", 70)}),
+    ],
+)
+def test_an_edit_settles_the_doubt_that_it_touches(walker, edit, expected):
+    doubts = Ambiguity(("0", "1"), 20, 31), Ambiguity(("1", "2"), 70, 75)
+    motion = walker(count=120, people=3).with_stat(AMBIGUITIES, doubts)
+    for name in {"swap": "", "merge": "1", "delete": "01"}[edit.kind]:
+        del motion.people[name]
+    (finding,) = verdict_of(motion.with_stat(OUTCOMES, (Outcome(edit),))).findings
+    assert {(moment.person, moment.first) for moment in finding.moments} == expected
 
 
 def test_an_absence_is_not_counted_as_missing_joints(walker):
