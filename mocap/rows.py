@@ -20,7 +20,7 @@ from numpy.typing import DTypeLike
 
 from calib.arrays import subsample
 
-# Chosen: larger blocks cost less per row and need more memory. The size changes no result.
+# Larger blocks cost less per row and need more memory. The size changes no result.
 BLOCK_ROWS = 2048
 _READ_ROWS = 128  # the most rows that are read at once for scattered indices
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-_PIPE_WIDTH = 200  # columns; chosen so that tables do not wrap in a log or a pipe
+_PIPE_WIDTH = 200  # columns, so that tables do not wrap in a log or a pipe
 
 
 def say(message: str, style: str | None = None) -> None:

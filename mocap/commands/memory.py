@@ -8,7 +8,7 @@ import gc
 import sys
 
 # Allocations between garbage collections. Loading libraries creates a million long-lived objects,
-# which the default threshold scans again and again. Chosen; it delays freeing cycles.
+# which the default threshold scans again and again. A higher one delays freeing cycles.
 _GC_THRESHOLD = 50_000
 # glibc otherwise returns each freed array to the system, and the next one faults its pages in
 # again. These are the highest values to which it would adapt by itself. Keys from <malloc.h>.

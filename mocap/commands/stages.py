@@ -214,6 +214,15 @@ def fit(
     out: o.Out = o.DEFAULT_OUT,
     subject: o.Subject = None,
     stage: o.Stage = None,
+    calib: o.Calib = None,
+    height: o.Height = None,
+    fps: o.Fps = None,
+    cameras: o.Cameras = None,
+    sync: o.Sync = None,
+    rig: o.Rig = None,
+    people: o.People = None,
+    units: o.Units = None,
+    up: o.Up = None,
     config: o.Config = None,
     device: o.Device = None,
     seed: o.Seed = None,
@@ -227,6 +236,6 @@ def _execute(command: str, flags: dict[str, Any]) -> None:
     from calib.units import parse_length
     from mocap.commands.running import run_command
 
-    if flags.get("height") is not None:
+    if flags["height"] is not None:
         flags["height"] = parse_length(flags["height"])
     run_command(command, **flags)

@@ -32,11 +32,11 @@ METHOD_VERSIONS = {
     FOOTAGE: 3,
     KEYPOINTS: 3,
     MOTION: 3,
-    "matches": 2,
-    "triangulated": 3,
+    "matches": 3,
+    "triangulated": 4,
     "masked": 1,
     "completed": 3,
-    "refined": 3,
+    "refined": 4,
     "body": 1,
 }
 RESUME_FOLDER = ".detection"

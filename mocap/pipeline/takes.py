@@ -14,8 +14,7 @@ from mocap.io.filesystem import OutputFolder
 from mocap.io.sessions import HISTORY_FILE
 from mocap.io.stagefile.edit_list import EDITS_FILE
 from mocap.io.stagefile.workspace import COMMAND_OF_STAGE, UNEDITED_FOLDER
-from mocap.pipeline import inputs
-from mocap.pipeline.inputs import Input
+from mocap.pipeline.inputs import Input, input_files
 
 # What belongs to one take. Calibrations and `subject.toml` are made for later takes too.
 _OF_ONE_TAKE = (
@@ -24,14 +23,13 @@ _OF_ONE_TAKE = (
     *("export", "kinematics", "gait", "kinetics", "tasks"),
 )
 _SAMPLE_BYTES = 1 << 16
-_input_files = vars(inputs).get("input_files") or vars(inputs)["_input_files"]
 
 
 def recording_hashes(source: Input) -> tuple[str, ...]:
     """Return a quick hash of each camera's files, or of each motion file; none if unreadable."""
     hashes = []
     try:
-        for _, files in groupby(_input_files(source, None), lambda x: x[0].partition("/")[0]):
+        for _, files in groupby(input_files(source, None), lambda x: x[0].partition("/")[0]):
             paths = [path for _, path in files]
             sizes = [os.path.getsize(path) for path in paths]
             with open(paths[len(paths) // 2], "rb") as file:

@@ -101,12 +101,27 @@ def _fit_floor(
 ) -> Floor:
     most = max(sample.activity for sample in samples)
     subjects = [sample for sample in samples if sample.activity >= _SUBJECT_SHARE * most]
-    axes = upright if level_axes else align_up(_fit_normal(samples, names, upright), Z_UP) @ upright
+    axes = upright
+    if not level_axes:
+        # The fit's grids are laid out from the first pose, so that the world's heading and origin
+        # change nothing.
+        turn, origin = _heading_of(samples[0].poses[0], upright)
+        local = [replace(sample, poses=sample.poses - origin) for sample in samples]
+        axes = align_up(_fit_normal(local, names, turn @ upright) @ turn, Z_UP) @ upright
     level, measured = _fit_level([sample.poses @ axes.T for sample in subjects], names)
     centres = np.concatenate([np.nanmean(sample.poses, axis=1) for sample in samples]) @ axes[:2].T
     low, high = np.quantile(centres, _EXTENT_QUANTILES, axis=0)
     origin = np.array([*(low + high) / 2, level])
     return Floor(axes, origin @ axes, float(length(high - low)) / 2 + _MARGIN, measured)
+
+
+def _heading_of(pose: np.ndarray, upright: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a rotation about Z to axes that turn with a pose, and the pose's centre."""
+    centre = np.nanmean(pose, axis=0)
+    offsets = np.nan_to_num(pose - centre) @ upright[:2].T
+    x, y = np.arange(len(pose)) ** 2 @ offsets  # unequal weights, since a body is symmetric
+    cos, sin = np.cos(np.arctan2(y, x)), np.sin(np.arctan2(y, x))
+    return np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]]), centre
 
 
 def place_on_floor(motion: Motion, floor: Floor) -> Motion:

@@ -25,10 +25,10 @@ def repair(motion: Motion, edit: Edit, span: range) -> Motion:
     settings = override_settings(InbetweenSettings(), given, "edit.settings")
     from mocap.stages.inbetween.stage import regenerate
 
-    chosen = {person: motion.people[person] for person in edit.people or motion.people}
-    result = regenerate(replace(motion, people=chosen), span.start, span.stop, settings)
+    selected = {person: motion.people[person] for person in edit.people or motion.people}
+    result = regenerate(replace(motion, people=selected), span.start, span.stop, settings)
     frames, people = np.arange(span.start, span.stop), dict(motion.people)
-    for person, track in chosen.items():
+    for person, track in selected.items():
         generated = rows_at(result.people.get(person, track), "positions", frames)
         old = rows_at(track, "positions", frames)
         if not np.array_equal(generated, old, equal_nan=True):

@@ -19,7 +19,7 @@ import numpy as np
 from calib import arrays
 from calib.camera import Camera, Rig
 from calib.errors import CalibrationError
-from mocap.data import Detections, Motion, Progress, Track, View
+from mocap.data import Detections, Motion, Progress, Stat, Track, View
 from mocap.errors import MocapError
 from mocap.io.video.reading import Frame, FramePicker
 from mocap.rig.prepare import prepare_rig
@@ -44,17 +44,20 @@ from mocap.stages.matching.settings import MatchSettings
 from mocap.stages.matching.stage import match
 from mocap.stages.triangulation.stage import triangulate
 
-_CHUNK_FRAMES = 60  # per journal record
+RECOVERED = Stat("recovered", dict[str, int])  # the detections that were added, by camera
 
-# Chosen: a longer gap bridges more occlusions, but places the crop less accurately.
+_CHUNK_FRAMES = 60  # frames in each record of the journal
+
+# A longer gap spans more occlusions, but places the crop less accurately.
 _MAX_GAP_SECONDS = 0.5  # a joint is expected for so long before and after it is triangulated
 
-# Tuned with BlazePose's other thresholds. Distances are from the reprojected body, in its radii.
+# These are tuned with BlazePose's other thresholds. Distances are from the reprojected body, in
+# units of its radius.
 _AGREEMENT_DISTANCE = 0.1  # a detection this near is kept as it is
 _ACCEPT_DISTANCE = 0.2  # a new pose this near is the expected person
 _ASSIGNMENT_GATE = 0.35  # a detection this near is of that person, and a nearer pose replaces it
-_MIN_SHARE_IN_IMAGE = 0.5  # of the main joints
-_MIN_SUPPORT = 0.9  # chosen: a new pose's summed confidence over that of the one it replaces
+_MIN_SHARE_IN_IMAGE = 0.5  # this share of the main joints must project into the image
+_MIN_SUPPORT = 0.9  # a new pose needs this share of the summed confidence of the one it replaces
 
 
 def recover(
@@ -82,7 +85,7 @@ def recover(
         counts, keypoints = read_keypoints(journal)
         views.append(bridge(replace(view, counts=counts, keypoints=keypoints)))
         added[view.name] = len(views[-1].keypoints) - len(view.keypoints)
-    return replace(found, views=tuple(views), stats={**found.stats, "recovered": added})
+    return replace(found, views=tuple(views)).with_stat(RECOVERED, added)
 
 
 def _recover_view(

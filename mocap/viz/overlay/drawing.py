@@ -16,7 +16,7 @@ _GRID: palette.Colour = (56, 65, 80)
 _SUBPIXEL_BITS = 4  # OpenCV's `shift`: coordinates are in 16ths of a pixel
 _MAX_PIXELS = 1e5  # points farther out are not drawn, so that their coordinates fit an int32
 
-# Chosen for appearance.
+# These set only the appearance.
 _GRID_METRES = 8  # from the grid's centre to its edge
 _BONE_METRES, _BONE_PIXELS = 0.02, (1, 4)  # a bone's width, and its limits in the image
 _KEYPOINT_RADIUS, _KEYPOINT_OUTLINE_RADIUS = 1.3, 2.4  # pixels

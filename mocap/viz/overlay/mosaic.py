@@ -13,7 +13,7 @@ import av
 import numpy as np
 
 from mocap.data import Detections, Motion, Progress
-from mocap.io.filesystem import atomic_path
+from mocap.io.filesystem import atomic_path, lock_folder
 from mocap.rig.correction.findings import RigCheck
 from mocap.rig.sync.timeline import DRIFTS, OFFSETS, source_frames
 from mocap.viz import palette
@@ -25,7 +25,7 @@ from mocap.world.estimate import world_of
 
 VIDEO_NAME = "overlay.mp4"
 
-# The layout in pixels, chosen to fit a 1920x1080 screen.
+# The layout is in pixels, and fits a 1920x1080 screen.
 _MAX_GRID_SIZE = (1920, 1048)
 _MAX_TILE_SIDE = 720
 _FOOTER, _GUTTER = 32, 2
@@ -46,11 +46,13 @@ def write_video(
 ) -> Path:
     """Write overlay.mp4 beside the stage files. Unreadable footage adds a line to `notes`."""
     path = Path(out_dir) / VIDEO_NAME
-    with opened_motion(Path(out_dir), stage, "detections") as (motion, detections):
+    notes = [] if notes is None else notes
+    with (
+        opened_motion(Path(out_dir), stage, "detections") as (motion, detections),
+        lock_folder(Path(out_dir), notes.append),
+    ):
         stride = math.ceil(motion.fps / _MAX_FPS)
-        images = render_mosaics(
-            motion, detections, stride, progress, [] if notes is None else notes
-        )
+        images = render_mosaics(motion, detections, stride, progress, notes)
         with closing(images), atomic_path(path) as partial:
             _encode(images, partial, motion.fps / stride)
     return path

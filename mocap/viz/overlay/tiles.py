@@ -18,12 +18,12 @@ from mocap.viz.framing import fit_view, image_size, view_axes
 from mocap.viz.overlay import drawing
 from mocap.viz.playback import PersonPose, StickFigure
 
-_KEYPOINT_FRAMES = 256  # read at a time
+_KEYPOINT_FRAMES = 256  # frames of keypoints that are read at a time
 _CAPTION_POSITION = (10, 20)
 
-# The virtual camera, chosen for appearance.
+# These describe the virtual camera.
 _FOLLOW_SECONDS = 0.6  # the time constant with which it follows the people
-_FOCAL = 1.5  # over the tile's shorter side
+_FOCAL = 1.5  # its focal length, in units of the tile's shorter side
 _MIN_MARGIN = 0.1  # metres around the joints, while it catches up
 _CUT_DISTANCE = 4.0  # metres: it cuts to a position that is farther away than this
 

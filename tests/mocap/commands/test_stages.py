@@ -63,10 +63,10 @@ def test_run_the_commands_and_the_functions_agree(command, small_take, same_arra
 
 
 def test_the_block_size_changes_no_result(command, small_take, same_arrays, monkeypatch):
-    command("import", small_take, "--config", "classical", "--out", "whole")
+    command("import", small_take, "--fps", 30, "--config", "classical", "--out", "whole")
     command("fit", "--out", "whole")
     monkeypatch.setattr("mocap.rows.BLOCK_ROWS", 7)
-    command("import", small_take, "--config", "classical")
+    command("import", small_take, "--fps", 30, "--config", "classical")
     command("fit")
     for stage in CHAIN:
         same_arrays(OUT / f"{stage}.h5", f"whole/{stage}.h5")
@@ -92,7 +92,7 @@ def test_a_missing_stage_names_the_command_to_run(command, name):
 @pytest.fixture
 def earlier(command, small_take):
     """Results that must be left as they are."""
-    command("import", small_take, "--config", "classical")
+    command("import", small_take, "--fps", 30, "--config", "classical")
     command("complete")
     before = contents()
     yield
@@ -129,10 +129,10 @@ def test_a_damaged_stage_is_named_and_its_own_command_recomputes_it(command, ear
 
 
 def test_a_newer_file_is_never_overwritten(command, small_take):
-    command("import", small_take)
+    command("import", small_take, "--fps", 30)
     with h5py.File(OUT / "detections.h5", "r+") as file:
         file.attrs["format_version"] = 99
     before = contents()
-    for arguments in (["triangulate"], ["run", small_take, "--force"]):
+    for arguments in (["triangulate"], ["run", small_take, "--fps", 30, "--force"]):
         assert "format version 99" in command(*arguments, status=1).err
     assert contents() == before

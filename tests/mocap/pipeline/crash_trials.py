@@ -19,6 +19,7 @@ import numpy as np
 import cli
 import mocap
 from mocap.commands import running
+from mocap.pipeline.edits import stage_files
 from mocap.pipeline.summary import inspect_stage_files
 from mocap.stages.detection import stage
 
@@ -52,6 +53,8 @@ def run(take, out):
         "--no-recover",
         "--quality",
         "best",
+        "--fps",
+        "30",
     ]
     try:
         cli.main()
@@ -95,19 +98,19 @@ def main(take, footage, folder):
     report = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     log = os.open(folder / "frames.log", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
-    detector = TableDetector(mocap.import_path(take), log)
+    detector = TableDetector(mocap.import_path(take, fps=30), log)
     stage.load_detector = lambda settings: detector
     running._report = lambda out, listener: "none"
 
     run(footage, folder / "whole")
     marks = []
     calls = at_each_call(lambda call: None)
-    save = mocap.pipeline.runner.save
-    mocap.pipeline.runner.save = lambda *a, **k: (marks.append(next(calls)), save(*a, **k))
+    save = stage_files.save
+    stage_files.save = lambda *a, **k: (marks.append(next(calls)), save(*a, **k))
     run(footage, folder / "counted")
     sys.setprofile(None)
     threading.setprofile(None)
-    mocap.pipeline.runner.save = save
+    stage_files.save = save
 
     rng, trials = np.random.default_rng(0), []
     points = [*rng.integers(marks[0], size=3), *rng.integers(marks[0], marks[-1], size=3)]

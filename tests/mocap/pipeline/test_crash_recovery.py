@@ -68,7 +68,7 @@ def test_a_second_run_waits_for_the_first_and_finds_the_work_done(small_take, tm
         def on_stage_done(self, path, made, last):
             self.made.append(made)
 
-    job = tmp_path / "out", make_request("run", "classical", {}), locate(small_take)
+    job = tmp_path / "out", make_request("run", "classical", {"fps": 30}), locate(small_take)
     watcher = Watcher()
 
     def second():

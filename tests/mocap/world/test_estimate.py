@@ -58,6 +58,18 @@ def test_a_ramp_is_told_from_tilted_axes(marching):
     np.testing.assert_allclose(tilted.floor.axes[2], tilt[:, 2], atol=0.01)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_floors_tilt_does_not_depend_on_the_heading(marching, seed):
+    rng = np.random.default_rng(seed)
+    spots = np.repeat(rng.uniform(-1, 1, (12, 3)) * [1, 1, 0.02], 20, axis=0)
+    spots[:, 2] += 0.05 * spots[:, 0]
+    motion, turn = replace(marching(spots), rig=RIG), Rotation.from_euler("z", rng.uniform(0, 6))
+    turned = moved(motion, lambda points: points @ turn.as_matrix().T + rng.normal(size=3))
+    normal = world_of(motion).floor.axes[2]
+    assert normal[2] < 0.9999
+    np.testing.assert_allclose(world_of(turned).floor.axes[2], turn.apply(normal), atol=1e-6)
+
+
 def test_virtual_points_are_not_the_floor(marching):
     motion = replace(marching(np.zeros((90, 3))), rig=RIG)
     track = motion.people["0"]
