@@ -9,6 +9,7 @@ import difflib
 import json
 import re
 import tomllib
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -80,6 +81,7 @@ _CENTRAL_MARKERS = {"mid_hip": "Hip", "head_top": "Head", "neck": "Neck", "nose"
 
 def snake_case(label: str) -> str:
     """RBigToe, R.BigToe and r-big-toe all become r_big_toe."""
+    label = unicodedata.normalize("NFC", label)
     spaced = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", label)
     return re.sub(r"[\W_]+", "_", spaced).strip("_").lower()
 

@@ -55,8 +55,8 @@ _ALIASES = {
     "blazepose": "blazepose33",
 }
 # Stricter values would ask for the layout more often, and looser ones risk the wrong one.
-_MAX_FACE_SPREAD = 0.2  # see `_face_spread`
-_MIN_SPREAD_RATIO = 2.0  # of the second best layout to the best
+_MAX_FACE_SPREAD = 0.2  # A face is at most this share of the body in size.
+_MIN_SPREAD_RATIO = 2.0  # Any other layout must spread the face this many times as far.
 
 
 def layout_name(skeleton: str) -> str:

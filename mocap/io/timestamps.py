@@ -88,7 +88,7 @@ def _read_times(path: Path, size: int, modified: int) -> dict[str, np.ndarray]:
             check_limit(path, len(values), MAX_CAMERAS, "or more cameras")
             check_limit(path, len(values[camera]), MAX_FRAMES, "or more frames")
         times = {camera: np.sort(own) for camera, own in values.items()}
-        if not all((np.diff(own) > 0).all() for own in times.values()):
+        if not all(np.isfinite(own).all() and np.diff(own).all() for own in times.values()):
             raise ValueError("a camera's times are missing or repeated")
     start = 0.0 if "" in times else min((own[0] for own in times.values()), default=0.0)
     return {camera: own - start for camera, own in times.items()}

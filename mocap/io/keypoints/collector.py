@@ -13,8 +13,8 @@ from mocap.io.limits import MAX_FRAMES, MAX_JOINTS, MAX_PEOPLE, check_limit
 from mocap.rows import RowWriter
 
 _XY, _CONFIDENCE = slice(0, 2), 2  # a keypoint's columns
-_FLUSH_ROWS = 1024  # chosen: trades memory against calls to NumPy
-_MAX_PIXELS = 1e6  # far outside any image
+_FLUSH_ROWS = 1024
+_MAX_PIXELS = 1e6  # A coordinate beyond this is far outside any image.
 
 
 class KeypointCollector:

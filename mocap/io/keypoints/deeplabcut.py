@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _HEADER = re.compile(r'^[\s"]*(individuals|bodyparts)[" ]*[,;\t|]', re.I | re.M)
 _COORDS = ("x", "y", "likelihood")
-_ROWS_AT_ONCE = 256  # chosen: trades memory against calls to HDF5
+_ROWS_AT_ONCE = 256
 _MAX_HEADER_ROWS = 3  # individuals, bodyparts, coords
 
 

@@ -33,7 +33,7 @@ _TOOL_AFFIXES = re.compile(
     r"|^.*\.\d{3}_(?=.+\.analysis$)|(\.(mp4|avi|mov|MP4|MOV|predictions|proofread|slp))*\.analysis$"
 )
 _HDF5_SUFFIXES = (".h5", ".hdf5")
-_FILTERED = "_filtered"  # ends the name of DeepLabCut's smoothed copy
+_FILTERED = "_filtered"  # This ends the name of DeepLabCut's smoothed copy.
 _BY_PRODUCT = re.compile(r"calib|_skeleton\.|^xyz_|time_?(stamps|history)|\.h(df)?5$", re.I)
 _CAMERA_WORD = re.compile(r"(cam|camera|view)[_.\s-]?$", re.I)
 
@@ -182,11 +182,11 @@ def _single_file_cameras(paths: list[Path], skipped: list[Path]) -> KeypointSour
     cameras: KeypointSources = {}
     for path in sorted(paths, key=lambda p: (p.stem.endswith(_FILTERED), p.suffix.lower())):
         name, result = _camera_name(path.stem.removesuffix(_FILTERED)), path.stem
-        chosen = cameras.get(name)
-        if chosen and chosen.kind.startswith("deeplabcut") and path.suffix.lower() != ".json":
-            if result == chosen.path.stem + _FILTERED:
-                cameras[name] = replace(chosen, passed_over=chosen.passed_over or path)
-            if result in (chosen.path.stem, chosen.path.stem + _FILTERED):
+        taken = cameras.get(name)
+        if taken and taken.kind.startswith("deeplabcut") and path.suffix.lower() != ".json":
+            if result == taken.path.stem + _FILTERED:
+                cameras[name] = replace(taken, passed_over=taken.passed_over or path)
+            if result in (taken.path.stem, taken.path.stem + _FILTERED):
                 continue
         kind = _sniff_kind(path)
         if kind == "caliscope":

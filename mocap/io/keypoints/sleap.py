@@ -14,9 +14,9 @@ from mocap.rows import blocks
 if TYPE_CHECKING:
     import h5py
 
-_AXES = ("frame", "track", "node", "xy")  # the order that is used here
-_MAX_TRACKS = 100_000  # chosen; SLEAP starts a new track whenever it loses somebody
-_POINTS_AT_ONCE = 1 << 20  # chosen: trades memory against calls to HDF5
+_AXES = ("frame", "track", "node", "xy")  # The arrays are transposed to this order.
+_MAX_TRACKS = 100_000  # SLEAP starts a new track whenever it loses somebody.
+_POINTS_AT_ONCE = 1 << 20
 
 
 def is_sleap(file: h5py.File) -> bool:

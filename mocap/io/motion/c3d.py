@@ -35,9 +35,10 @@ ParameterValue = str | float | Sequence[int] | list[str]
 _BLOCK_BYTES = 512
 _MAGIC = 0x50
 _MAX_WORD = 0xFFFF
-_MAX_BYTE = 255  # bounds a parameter's dimensions, and the blocks of the parameter section
+_MAX_BYTE = 255  # This bounds a parameter's dimensions, and the parameter section's blocks.
 _INTEL, _DEC, _MIPS = 84, 85, 86
-_TEXT, _BYTE, _INTEGER, _FLOAT = 0xFF, 1, 2, 4  # parameter types; but for text, also their sizes
+# Each parameter type but text is also its size in bytes.
+_TEXT, _BYTE, _INTEGER, _FLOAT = 0xFF, 1, 2, 4
 _XYZ, _RESIDUAL = slice(0, 3), 3  # the four values of a point
 _MAX_RESIDUAL, _MAX_MASK_CAMERAS = 127, 7  # seven bits in each byte of the residual word
 _GAP = (0, 0, 0, -1)
@@ -46,7 +47,7 @@ _GAP = (0, 0, 0, -1)
 _NOT_POSITIONS = ("ANGLES", "FORCES", "MOMENTS", "POWERS", "SCALARS", "REACTIONS")
 _RATE_TOLERANCE = 1e-6  # This is a few times the relative rounding error of a float32.
 _BYTES_AT_ONCE = 1 << 21
-_SCALE = -1.0  # as written: negative for floats, and its size is the residuals' unit in millimetres
+_SCALE = -1.0  # A negative scale means floats, and its size is the residuals' unit in millimetres.
 _LABEL_BYTES = 64  # Longer labels are cut when they are written.
 
 

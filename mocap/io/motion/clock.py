@@ -26,21 +26,22 @@ def apply_clock(
     `counter` [T] and `times` [T], in seconds, are its columns. The times override the others.
     """
     stated = snap_rate(file.fps, _STATED_RATE_TOLERANCE) if file.fps and file.fps > 0 else None
+    rounding = 0.0 if times is None else _last_digit(times[np.isfinite(times)])
+    times = None if times is None else _fill_blanks(times, counter)
+    start = np.nan if times is None else times[0]
     if times is not None and not _advance(times):
-        start, times = times[0], None
-    else:
-        start = np.nan if times is None else times[0]
+        times = None
     frames = _frame_numbers(counter, times, stated, len(file.positions))
     if times is None:
         offset = start - frames[0] / stated if stated else 0.0
         return replace(file, frames=frames, fps=stated, time_offset=float(np.nan_to_num(offset)))
-    steps, seconds, rounding = frames - frames[0], times - start, _last_digit(times)
+    steps, seconds = frames - frames[0], times - start
     if stated and np.isclose(1 / (stated * rounding), round(1 / (stated * rounding))):
         rounding = 1e-9  # At this rate, the printed times are exact.
     rate = float(steps[-1] / seconds[-1])
     if stated and abs(seconds[-1] - steps[-1] / stated) < max(_MAX_JITTER / stated, 1.1 * rounding):
         rate = stated
-    rate = snap_rate(rate, 1e-7 + rounding / seconds[-1]) if rate != stated else rate
+    rate = snap_rate(rate, 1e-7 + 1.1 * rounding / seconds[-1]) if rate != stated else rate
     jitter = np.abs(seconds - steps / rate).max()
     if jitter > _MAX_JITTER / rate + rounding and (np.diff(times) > 0).all():
         rate = typical_rate(times)
@@ -52,6 +53,18 @@ def apply_clock(
         notes = (note,) if stated and rate != stated else ()
         file = replace(file, frames=frames, notes=(*file.notes, *notes))
     return replace(file, fps=rate, time_offset=round(float(start - frames[0] / rate), 8))
+
+
+def _fill_blanks(times: np.ndarray, counter: np.ndarray | None) -> np.ndarray:
+    """Put each row without a time at its share of the way between those with one."""
+    frames = (
+        counter if counter is not None and are_frame_numbers(counter) else np.arange(len(times))
+    )
+    known = np.flatnonzero(np.isfinite(times))
+    if not 1 < len(known) < len(times):
+        return times
+    even = frames * np.ptp(times[known]) / np.ptp(frames[known])
+    return even + np.interp(frames, frames[known], times[known] - even[known])
 
 
 def _advance(times: np.ndarray) -> bool:

@@ -16,6 +16,7 @@ from typing import TextIO
 import numpy as np
 
 from calib.text import open_text
+from calib.units import METRES
 from mocap.geometry.vectors import Y_UP, Z_UP
 from mocap.io.limits import MAX_FRAMES, MAX_JOINTS, check_limit
 from mocap.io.motion import freemocap
@@ -43,11 +44,14 @@ _FRAME_COLUMNS = ("frame", "frame#", "frame_number", "frame_index", "sync_index"
 _POINT_COLUMNS = ("keypoint", "joint", "marker", "landmark", "bodypart", "name")
 _TIME_COLUMN = re.compile(r"(?:t|time|timestamp|frame_time)(?:[\W_]+([mun]?)\w*\W*)?|seconds")
 _SECONDS = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9}  # by the unit's first letter
-_CELL, _NEXT = r"[^,;\t|]*", r'"? *[,;\t|] *"?'
-_WIDE_HEADER = rf"{_CELL}(?=[,;\t|].*[_.]z\b)"
-_LONG_HEADER = rf"{_CELL}(?=(?:[,;\t|].*)?{_NEXT}x{_NEXT}y{_NEXT}z\b)"
+_CELL = r"[^,;\t|]*"
+_AXIS_COLUMN = re.compile(r"(.+?)[_. ]([xyz])(?: ?[(\[](\w+)[)\]])?", re.I)  # as in "knee_x (mm)"
+_WIDE_HEADER = rf"{_CELL}(?=[,;\t|].*\w[_. ]z\b)"
+_LONG_HEADER = (
+    "".join(rf'(?=(?:.*[,;\t|])?[ "]*{axis}[ "]*(?:[,;\t|]|$))' for axis in "xyz") + _CELL
+)
 _NEXUS_SECTIONS = "Trajectories|Devices|Model Outputs|Events|Gait Cycle Parameters|Segments|Joints"
-_NEXUS_TITLE = rf'\A[\s"]*(?:{_NEXUS_SECTIONS})[",;\t ]*$'
+_NEXUS_TITLE = rf'\A(?:sep=.)?[\s"]*(?:{_NEXUS_SECTIONS})[",;\t ]*$'
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,19 +118,33 @@ def _find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
     return next((header.index(name) for name in names if name in header), None)
 
 
+def _axis_columns(cells: Sequence[str]) -> dict[str, Sequence[int]]:
+    """The columns of x, y and z of each point that has all three."""
+    matches = [_AXIS_COLUMN.fullmatch(cell) for cell in cells]
+    columns = {(m[1].lower(), m[2].lower()): i for i, m in enumerate(matches) if m}
+    names = [m[1] for m in matches if m and m[2] in "xX"]
+    complete = (name for name in names if all((name.lower(), axis) in columns for axis in "yz"))
+    return {name: [columns[name.lower(), axis] for axis in "xyz"] for name in complete}
+
+
+def _skip_units(rows: Iterator[Row], column: int) -> tuple[Iterator[Row], str | None]:
+    """Take off a first row of units, and return the one in this column of positions."""
+    first = list(islice(rows, 1))
+    cells = [cell.strip(" ()[]") for _, row in first for cell in row]
+    if METRES.keys().isdisjoint(cells):
+        return chain(first, rows), None
+    return rows, "".join(cells[column : column + 1]) or None
+
+
 def _wide_header(file: TextIO, path: Path) -> _Layout:
     """Columns NAME_x, NAME_y and NAME_z. Ours begin with the frame and the time."""
     rows = read_rows(file, _WIDE_HEADER, keep_empty=True)
     cells = _next_cells(rows)
-    header = [cell.lower() for cell in cells]
-    columns = {name: i for i, name in enumerate(header)}
-    points: dict[str, Sequence[int]] = {}
-    for cell in cells:
-        triple = [cell[:-1].lower() + axis for axis in "xyz"]
-        if re.search("[_.]x$", cell, re.I) and all(name in columns for name in triple):
-            points[cell[:-2]] = [columns[name] for name in triple]
+    header, points = [cell.lower() for cell in cells], _axis_columns(cells)
     points = {label: points[label] for label in freemocap.body_labels(list(points), path)}
-    unit = "m" if header[:2] == ["frame", "time"] else freemocap.stated_unit(path)
+    rows, unit = _skip_units(rows, next((columns[0] for columns in points.values()), 0))
+    unit = unit or next((m[3] for m in map(_AXIS_COLUMN.fullmatch, cells) if m), None)
+    unit = unit or ("m" if header[:2] == ["frame", "time"] else freemocap.stated_unit(path))
     return _Layout(points=points, header=header, rows=rows, unit=unit)
 
 
@@ -134,7 +152,8 @@ def _long_header(file: TextIO, path: Path) -> _Layout:
     """Columns x, y and z, with a row for each point in each frame."""
     rows = read_rows(file, _LONG_HEADER)
     header = [cell.lower() for cell in _next_cells(rows)]
-    return _Layout(points={}, header=header, rows=rows, unit=freemocap.stated_unit(path))
+    rows, unit = _skip_units(rows, header.index("x"))
+    return _Layout(points={}, header=header, rows=rows, unit=unit or freemocap.stated_unit(path))
 
 
 def _motive_header(file: TextIO, path: Path) -> _Layout:
@@ -143,7 +162,9 @@ def _motive_header(file: TextIO, path: Path) -> _Layout:
     cells = _next_cells(rows)
     facts = dict(zip(cells[::2], cells[1::2], strict=False))
     types, names = _next_cells(rows), _next_cells(rows)
-    header = next((cells for _, cells in islice(rows, 5) if cells[0].strip() == "Frame"), [])
+    header = next(
+        (cells for _, cells in islice(rows, 5) if cells[0].strip().lower() == "frame"), []
+    )
     header = [cell.strip().lower() for cell in header]
     kind = "Marker" if "Marker" in types else "Bone Marker"
     points: dict[str, Sequence[int]] = {
@@ -184,16 +205,16 @@ def _qtm_header(file: TextIO, path: Path) -> _Layout:
         facts[cells[0].strip()] = [cell.strip() for cell in cells[1:] if cell.strip()]
     if first is None or facts.get("DATA_INCLUDED", ["3D"]) != ["3D"]:
         raise ValueError("it is from QTM, and holds no 3D positions")
-    names, cells = facts["MARKER_NAMES"], [cell.strip().lower() for cell in first[1]]
-    if any(cell.endswith(" x") for cell in cells):
-        header, starts = cells, [i for i, cell in enumerate(cells) if cell.endswith(" x")]
+    cells = [cell.strip() for cell in first[1]]
+    header, points = [cell.lower() for cell in cells], _axis_columns(cells)
+    if points:
+        rows = _skip_units(rows, 0)[0]
     else:
-        rows = chain([first], rows)
-        has_stamps = len(np.trim_zeros(np.array(list(map(len, cells))), "b")) % 3 == 2
+        names, rows = facts["MARKER_NAMES"], chain([first], rows)
+        has_stamps = max(i for i, cell in enumerate(cells, 1) if cell) % 3 == 2
         header = ["frame", "time"] if has_stamps else []
-        starts = [len(header) + 3 * i for i in range(len(names))]
-    points: dict[str, Sequence[int]]
-    points = {name: range(i, i + 3) for name, i in zip(names, starts, strict=False)}
+        starts = range(len(header), len(header) + 3 * len(names), 3)
+        points = {name: range(i, i + 3) for name, i in zip(names, starts, strict=True)}
     fps = parse_number("".join(facts.get("FREQUENCY", [])[:1]))
     return _Layout(points=points, header=header, rows=rows, fps=fps, unit="mm", first_frame=1)
 
@@ -298,12 +319,15 @@ def _with_clock(file: Trajectories, clock: np.ndarray, layout: _Layout, path: Pa
 def _in_seconds(times: np.ndarray, column: str) -> np.ndarray | None:
     """A column's unit is in its name, or else is the largest that gives over one frame a second."""
     named = _TIME_COLUMN.fullmatch(column)
-    step = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
+    known = np.flatnonzero(np.isfinite(times))
+    if len(known) < 2:
+        return None
+    step = float(np.median(np.diff(times[known]) / np.diff(known)))
     if named and named[1] is not None:
         unit = _SECONDS[named[1]]
-    elif step == 1 or not np.isfinite(step):  # The column is empty, or it counts frames.
+    elif step == 1:  # The column counts frames.
         return None
     else:
         unit = next((unit for unit in _SECONDS.values() if step * unit < 1), 1.0)
-    is_trials_own = unit == 1 and abs(times[0]) < _MAX_START
-    return times if is_trials_own else (times - times[0]) * unit
+    is_trials_own = unit == 1 and abs(times[known[0]]) < _MAX_START
+    return times if is_trials_own else (times - times[known[0]]) * unit

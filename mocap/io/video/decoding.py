@@ -27,11 +27,11 @@ SHARED_CLOCK_TAG = "SHARED_CLOCK"
 # These store no presentation timestamps (PTS), so with B-frames their times are in decoding order.
 _FORMATS_WITHOUT_PTS = ("avi", "h264", "hevc", "mpegvideo")
 
-# Chosen to allow for rounded durations and some dropped frames.
-_MAX_MISSING_FRAMES = 2.5  # a video that ends earlier than this before its stated end is cut off
-_NOMINAL_RATE_RANGE = (0.95, 1.3)  # the nominal rate over the mean rate, for it to be believed
-_SQUARE_TOLERANCE = 0.005  # chosen: scalers that round a size leave such pixel aspect ratios
-_CLOCK_TOLERANCE = 2.0  # seconds; creation times are rounded to whole seconds
+_MAX_MISSING_FRAMES = 2.5  # A video that lacks more of its stated frames is cut off.
+# The nominal rate is believed within these multiples of the mean rate.
+_NOMINAL_RATE_RANGE = (0.95, 1.3)
+_SQUARE_TOLERANCE = 0.005  # A scaler that rounds a size leaves pixels this far from square.
+_CLOCK_TOLERANCE = 2.0  # Creation times are rounded, so they agree only to this many seconds.
 
 
 @contextmanager

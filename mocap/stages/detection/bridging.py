@@ -14,8 +14,8 @@ from mocap.data import View
 from mocap.rows import RowWriter, blocks
 from mocap.stages.detection.interface import CONFIDENCE, XY
 
-# Chosen: a sprinter moves about this far in a tenth of a second.
-_MAX_MOTION = 0.5  # of a person's size, from one key frame to the next
+# Between key frames, a person moves at most this share of their size, as a sprinter does.
+_MAX_MOTION = 0.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,19 +24,19 @@ from mocap.stages.detection.keyframes import KeyFrames
 
 Job = Generator[int, None, None]  # yields the number of frames done, wherever it may be stopped
 
-# Chosen. A longer chunk takes more memory, since a detector may keep all of its frames, and loses
+# A longer chunk takes more memory, since a detector may keep all of its frames, and loses
 # more work to a kill. A shorter one makes BlazePose search more often.
 _CHUNK_SECONDS = 0.5
 _CHUNK_PIXELS = 64_000_000
-_CHUNK_FRAMES = (12, 60)  # the fewest, which is also the number for images, and the most
+_CHUNK_FRAMES = (12, 60)  # A chunk has this range of frames, and one of images has the fewest.
 
-# Chosen to keep the CPU busy with few frames in memory.
+# These keep the CPU busy with few frames in memory.
 _CAMERAS_PER_CORE, _MAX_PARALLEL_CAMERAS = 2, 6
 _PREFETCH_FRAMES = 6
 
-_PROGRESS_SECONDS = 0.2  # between reports
-_MAX_NOTES = 4  # for one camera
-_STATE_PREFIX = "state_"  # marks the detector's state among a record's arrays
+_PROGRESS_SECONDS = 0.2
+_MAX_NOTES = 4  # One camera gives at most this many notes.
+_STATE_PREFIX = "state_"  # This marks the detector's state among a record's arrays.
 
 
 def detect_camera(

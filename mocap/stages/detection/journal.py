@@ -23,7 +23,7 @@ from mocap.io.filesystem import write_error
 
 Record = dict[str, np.ndarray]
 _HEADER = struct.Struct("<II")
-_MAX_RECORD_BYTES = 2**28  # far above any chunk; bounds the read after a corrupt length
+_MAX_RECORD_BYTES = 2**28  # This bounds the read after a corrupt length.
 
 
 class Journal:

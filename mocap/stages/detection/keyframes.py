@@ -21,14 +21,12 @@ from mocap.stages.detection.bridging import Key, Span, link
 from mocap.stages.detection.interface import CONFIDENCE, XY, Detector, State
 from mocap.stages.detection.settings import Quality
 
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # its multiples are evenly spread, modulo 1
-_RATE_TOLERANCE = 0.02  # so that 60.1 frames a second count as 60
-_MAX_STRIDE = 12  # frames; chosen, since those between two key frames are held in memory
-_CONTACT_TOLERANCE = (
-    0.7  # tuned with the qualities: scales the tolerance of people whose boxes overlap
-)
-_UNKNOWN_BEND = 0.3  # chosen: the change of velocity to allow for at a chunk's end, as its share
-_PAST = ("older", "newer")  # the state's names for the last two key frames
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2  # Its multiples are evenly spread, modulo 1.
+_RATE_TOLERANCE = 0.02  # This lets 60.1 frames a second count as 60.
+_MAX_STRIDE = 12  # The frames between two key frames are held in memory.
+_CONTACT_TOLERANCE = 0.7  # This scales the tolerance of people whose boxes overlap.
+_UNKNOWN_BEND = 0.3  # At a chunk's end, the velocity may change by this share of itself.
+_PAST = ("older", "newer")  # The state keeps the last two key frames under these names.
 
 
 @dataclass(frozen=True)

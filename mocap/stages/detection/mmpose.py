@@ -69,7 +69,7 @@ def import_mmpose() -> ModuleType:
             return importlib.import_module("mmpose.apis")
     except (ImportError, AssertionError, RuntimeError) as error:  # or incompatible versions
         raise MocapError(
-            f"--detector mmpose needs MMPose, which cannot be imported ({error}). In the "
+            f'`detector="mmpose"` needs MMPose, which cannot be imported ({error}). In the '
             "project's folder, run\n  pip install '.[mmpose]'\n  pip install --no-deps "
             "mmpose==1.3.2 mmdet==3.2.0 mmengine==0.10.7 mmcv-lite==2.1.0"
         ) from error
@@ -110,7 +110,7 @@ def _config_errors(config: Path) -> Iterator[None]:
             yield
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
-        raise MocapError(f"MMPose cannot run {config} ({cause}). Check --pose-config.") from error
+        raise MocapError(f"MMPose cannot run {config} ({cause}). Check `pose_config=`.") from error
 
 
 def _load_weights(model: Any, weights: dict[str, Any], checkpoint: Path, config: Path) -> None:

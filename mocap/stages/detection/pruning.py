@@ -16,14 +16,14 @@ from typing import Any
 import cv2
 import numpy as np
 
-VERSION = 1  # increase it with any change of the result: compiled networks are cached by it
+VERSION = 1  # Increase it with any change of the result: compiled networks are cached by it.
 
 # Tuned on the heavy model with real crops. With no margin, channels that only a person excites are
 # lost; with a wider one, fewer are pruned.
-_MARGIN = 0.25  # each expanded channel's range is widened by this share on both sides
-_TOLERANCE = 0.05  # within that range, a dead channel changes the projection by at most this
-_PROBE_SHAPES = (10, 30, 100, 400) * 2  # ellipses in each synthetic image
-_VECTOR_LANES = 16  # the kept channels are rounded up to a multiple of this, which takes no longer
+_MARGIN = 0.25  # Each expanded channel's range is widened by this share on both sides.
+_TOLERANCE = 0.05  # Within that range, a dead channel changes the projection by at most this.
+_PROBE_SHAPES = (10, 30, 100, 400) * 2  # Each synthetic image has this many ellipses.
+_VECTOR_LANES = 16  # The kept channels are rounded up to a multiple of this, which takes no longer.
 
 _RELU6 = (0, 6)
 _BLOCK = ["Convolution", "Clamp", "Add", "GroupConvolution", "Clamp", "Add", "Convolution"]

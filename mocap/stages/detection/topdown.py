@@ -45,12 +45,12 @@ YOLOX = _openmmlab_model(
     "ceb11c07298f95c50d7c5abeb906d03340c85f23aa79e3e66966e7fb6c307250",
 )
 
-# Chosen: about the distance from a body's outermost joints to its outline.
-_OUTLINE_MARGIN = 0.08  # of the longer side of the box around the joints
+# A body's outline lies beyond its outermost joints by this share of their box's longer side.
+_OUTLINE_MARGIN = 0.08
 
 # As in MMPose's RTMPose configs.
 _MEAN, _STD = (123.675, 116.28, 103.53), (58.395, 57.12, 57.375)  # ImageNet's, RGB
-_BOX_PADDING = 1.25  # a crop's side over its box's
+_BOX_PADDING = 1.25  # A crop's side is this many times its box's.
 _BINS_PER_PIXEL = 2  # SimCC's split ratio
 
 # Fixed by YOLOX's training and export.
@@ -60,10 +60,10 @@ _PERSON_CLASS = 0
 _BOX, _BOX_SCORE, _FIRST_CLASS = slice(0, 4), 4, 5  # columns of an output row
 _CENTRE, _LOG_SIZE = slice(0, 2), slice(2, 4)  # the box of a raw anchor, in strides
 
-# Chosen, and not tuned on any data: they trade missed people against false and duplicate boxes.
+# These are not tuned on any data. They trade missed people against false and duplicate boxes.
 _MIN_BOX_SCORE = 0.3
 _NMS_IOU = 0.5
-_MIN_POSE_SCORE = 0.3  # the joints' mean, for a crop that no person detector has confirmed
+_MIN_POSE_SCORE = 0.3  # A crop that no person detector has confirmed needs this mean score.
 
 
 class PoseModel(Protocol):
@@ -191,7 +191,7 @@ class RtmPose:
         ]:
             raise MocapError(
                 f"{path} is not an RTMPose model: its outputs have the shapes {shapes}, not those "
-                "of simcc_x and simcc_y. Check --pose-model, or use --detector mmpose."
+                'of simcc_x and simcc_y. Check `pose_model=`, or use `detector="mmpose"`.'
             )
         self.joint_names = _choose_layout(shapes[0][0], skeleton, path)
 
@@ -212,14 +212,14 @@ class RtmPose:
 
 def _choose_layout(count: int, skeleton: str | None, path: Path) -> tuple[str, ...]:
     fitting = [name for name, joints in LAYOUTS.items() if len(joints) == count]
-    chosen = [layout_name(skeleton)] if skeleton else fitting
-    if len(chosen) != 1 or chosen[0] not in fitting:
-        options = " or ".join(f"--skeleton {name}" for name in fitting)
+    layouts = [layout_name(skeleton)] if skeleton else fitting
+    if len(layouts) != 1 or layouts[0] not in fitting:
+        options = " or ".join(f'`skeleton="{name}"`' for name in fitting)
         raise MocapError(
             f"{path} gives {count} keypoints a person. "
-            + (f"Give {options}." if fitting else "No known layout fits: use --detector mmpose.")
+            + (f"Give {options}." if fitting else 'No layout fits: use `detector="mmpose"`.')
         )
-    return LAYOUTS[chosen[0]]
+    return LAYOUTS[layouts[0]]
 
 
 class Yolox:
@@ -263,7 +263,7 @@ class Yolox:
             return np.hstack([centre - half, centre + half]), scores
         raise MocapError(
             f"{self._path} is not a YOLOX person detector: its outputs have the shapes "
-            f"{[output.shape for output in outputs]}. Check --person-model."
+            f"{[output.shape for output in outputs]}. Check `person_model=`."
         )
 
 

@@ -12,13 +12,14 @@ from mocap.stages.detection.blazepose.occlusion import draw_silhouette
 from mocap.stages.detection.blazepose.pose import Body, region_radius
 from mocap.stages.detection.interface import State
 
-# Chosen: the smallest person who can be detected covers about 16 cells.
-_CELLS = 48  # along the image's long side
-_SAMPLES = 6  # along a cell's side
-_MIN_CHANGE = 16  # of a cell's mean in one colour, of 255; well above noise and compression
-_MIN_CELLS = 4  # that have changed in a tile
-_LIMB_WIDTH = 0.3  # radii; covers loose clothes and the cells that a limb only touches
-_LONG_AGO = 100  # chunks
+# The smallest person who can be detected covers about 16 cells.
+_CELLS = 48  # The image's long side is divided into this many cells.
+_SAMPLES = 6  # This many pixels are sampled along a cell's side.
+# A cell has changed if one colour's mean moves by this much of 255, far above noise.
+_MIN_CHANGE = 16
+_MIN_CELLS = 4  # A tile has changed if this many of its cells have.
+_LIMB_WIDTH = 0.3  # A limb explains changes across this many radii, loose clothes included.
+_LONG_AGO = 100  # Chunks since a change are counted up to this.
 
 
 def update_changes(image: Image, people: Sequence[Body], state: State) -> State:

@@ -53,17 +53,18 @@ CropRequest = tuple[Body, Sequence[Body]]  # the person to crop, and the neighbo
 _TILE_SIDE, _CROP_SIDE, _HEATMAP_SIDE = 224, 256, 64  # pixels
 _ANCHOR_GRIDS = ((28, 2), (14, 2), (7, 6))  # cells per side, anchors per cell
 _FACE_CENTRE, _FACE_SIZE, _REGION = slice(0, 2), slice(2, 4), slice(4, 8)  # columns of an anchor
-_LANDMARK_OUTPUTS = ("Identity", "Identity_3")  # landmarks and heatmaps; the others are not needed
+_LANDMARK_OUTPUTS = ("Identity", "Identity_3")  # Only the landmarks and the heatmaps are needed.
 _LANDMARK_COLUMNS = 5  # x, y, z, and the logits of visibility and presence
 _XY, _VISIBILITY_AND_PRESENCE = slice(0, 2), slice(3, 5)
-_REGION_LANDMARKS = (33, 34)  # auxiliary landmarks that give the next frame's region
-_FLIP = np.array([[-1, 0, _CROP_SIDE - 1], [0, 1, 0], [0, 0, 1]])  # a crop's left for its right
+_REGION_LANDMARKS = (33, 34)  # These auxiliary landmarks give the next frame's region.
+# This swaps a crop's left and right.
+_FLIP = np.array([[-1, 0, _CROP_SIDE - 1], [0, 1, 0], [0, 0, 1]])
 
 # As in MediaPipe's own pose graphs.
-_CROP_MARGIN = 1.25  # a crop's side over the region's diameter
-_NMS_IOU = 0.3  # face boxes that overlap this much are merged
-_REFINE_RADIUS = 3  # heatmap cells on each side of a landmark
-_MIN_REFINE_PEAK = 0.5  # a lower heatmap leaves the regressed landmark as it is
+_CROP_MARGIN = 1.25  # A crop's side is this many times the region's diameter.
+_NMS_IOU = 0.3  # Face boxes that overlap this much are merged.
+_REFINE_RADIUS = 3  # A landmark is refined from this many heatmap cells on each side.
+_MIN_REFINE_PEAK = 0.5  # A lower heatmap leaves the regressed landmark as it is.
 
 
 class BlazePoseNetworks:

@@ -27,21 +27,23 @@ _HEAD = [JOINT_NAMES.index(name) for name in ("nose", *both_sides("ear"))]
 _ANKLES = [JOINT_NAMES.index(name) for name in both_sides("ankle")]
 
 # Tuned (see the package's docstring).
-_MASK_LIMB_WIDTH = 0.24  # radii; generous, to allow for errors in the pose
-_OCCLUDER_LIMB_WIDTH = 0.1  # radii; about that of a real limb
-_HEAD_RADIUS = 0.85  # limb widths
-_OCCLUDED_WEIGHT = 0.3  # scales the confidence of a joint behind another person
-_MOSTLY_OCCLUDED = 0.8  # of the main joints: with so many occluded, the rest are unreliable too
-_MIN_FOOT_OFFSET = 0.05  # radii by which a nearer person's feet are lower in the image
-_MIN_NEARER_SIZE = 0.9  # a nearer person's radius over the farther one's
+# A neighbour's limbs are masked this many radii wide, to allow for errors in the pose.
+_MASK_LIMB_WIDTH = 0.24
+_OCCLUDER_LIMB_WIDTH = 0.1  # A real limb is about this many radii wide.
+_HEAD_RADIUS = 0.85  # The head's radius is this many limb widths.
+_OCCLUDED_WEIGHT = 0.3  # This scales the confidence of a joint behind another person.
+_MOSTLY_OCCLUDED = 0.8  # With this share of the main joints occluded, the rest are unreliable too.
+_MIN_FOOT_OFFSET = 0.05  # A nearer person's feet are lower in the image by this many radii.
+_MIN_NEARER_SIZE = 0.9  # A nearer person's radius is at least this share of the farther one's.
 
 # Tuned on `boxing`. A child in front of an adult is as small, but fits better.
-_FRAGMENT_SIZE = 0.6  # a false pose's radius over that of the person on whom it lies
+# A false pose is at most this share of the size of the person on whom it lies.
+_FRAGMENT_SIZE = 0.6
 _FRAGMENT_QUALITY = 0.75
 
-# The mask in which occlusion is looked up. Chosen: it holds the body and is quick to draw.
-_MAP_SIDE, _MAP_RADII = 128, 3  # its side in pixels, and in radii
-_MAX_OVERHANG = 4  # mask sides: coordinates farther out are clipped, to fit OpenCV's integers
+# Occlusion is looked up in a mask of this side in pixels and in radii, which holds the body.
+_MAP_SIDE, _MAP_RADII = 128, 3
+_MAX_OVERHANG = 4  # Coordinates are clipped at this many mask sides, to fit OpenCV's integers.
 
 
 def mask_neighbours(

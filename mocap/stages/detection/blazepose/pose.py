@@ -22,12 +22,12 @@ _HIPS, _SHOULDERS = (
 )
 
 # Tuned (see the package's docstring).
-_MIN_JOINTS = 6  # a pose with fewer main joints in the image loses quality in proportion
-_SAME_PERSON_DISTANCE = 0.12  # radii: two poses that are closer than this are of one person
-_PEAK_RANGE = (0.2, 0.95)  # the heatmap peaks that map to confidence 0 and 1
+_MIN_JOINTS = 6  # A pose with fewer main joints in the image loses quality in proportion.
+_SAME_PERSON_DISTANCE = 0.12  # Two poses within this many radii are of one person.
+_PEAK_RANGE = (0.2, 0.95)  # These heatmap peaks map to confidence 0 and 1.
 
-# Chosen so that a region made from points resembles one that the network predicts.
-_RADIUS_PER_EXTENT = 1.14  # over the distance from the mid-hip to the farthest main joint
+# These make a region from points resemble one that the network predicts.
+_RADIUS_PER_EXTENT = 1.14  # The extent is the distance from the mid-hip to the farthest main joint.
 _MIN_RADIUS_PER_TRUNK = 1.7
 
 

@@ -18,31 +18,38 @@ from mocap.stages.detection.blazepose.pose import (
     region_radius,
 )
 
-UP_DIRECTIONS = ((0, -1), (1, 0), (0, 1), (-1, 0))  # in the image, for each camera orientation
+# Up in the image is one of these, by how the camera is turned.
+UP_DIRECTIONS = ((0, -1), (1, 0), (0, 1), (-1, 0))
 
-# Chosen: more tiles, proposals and crops find more people, and each costs a run of a network.
-TILE_SIDES = (1.0, 0.57, 0.33)  # for each pyramid level, over the image's long side
-_TILE_STEP = 0.65  # the most, in tile sides
-_MAX_UNCOVERED = 0.05  # tile sides by which the image may exceed a single tile
-_MAX_PROPOSALS = 24  # verified in one search
-_MAX_CROPS = 5  # for one proposal
+# More tiles, proposals and crops find more people, and each costs a run of a network.
+# Each pyramid level's tiles are this share of the image's long side.
+TILE_SIDES = (1.0, 0.57, 0.33)
+_TILE_STEP = 0.65  # Tiles are at most this many of their sides apart.
+_MAX_UNCOVERED = 0.05  # A single tile serves an image that exceeds it by this share.
+_MAX_PROPOSALS = 24  # One search verifies at most this many proposals.
+_MAX_CROPS = 5  # One proposal gets at most this many crops.
 
 # Tuned (see the package's docstring).
 _MIN_RADIUS = 24  # pixels
-_MAX_RADIUS = 2  # long sides of the image
+_MAX_RADIUS = 2  # A radius is at most this many long sides of the image.
 _MIN_PROPOSAL_SCORE = 0.3
-_MIN_SCORE_ON_OTHERS = 0.8  # where the hips and the face are both on known people
-_FACE_LEVEL = 0.75  # radii above the mid-hip
-_DUPLICATE_DISTANCE = 0.25  # radii: a proposal this near a known region is skipped
-_CONVERGED_DISTANCE = 0.1  # radii between a crop's region and the region that it yields
-_RELAXATION = 0.05  # added to that with each crop of a proposal: in a crowd, regions never settle
-_CONFIDENT_QUALITY, _CONFIDENT_SLACK = 0.8, 0.1  # added to it for a pose that is this good
-_RETRY_SCALES = (0.87, 1.15)  # of the region
-_REJECT_QUALITY = 0.3  # a pose below this is not worth another crop
-_ACCEPT_SCORE, _PROPOSAL_DIVISOR = 0.7, 5  # accepted if quality + score / divisor reaches this
+# A proposal needs this score if its hips and face are both on known people.
+_MIN_SCORE_ON_OTHERS = 0.8
+_FACE_LEVEL = 0.75  # The face is this many radii above the mid-hip.
+_DUPLICATE_DISTANCE = 0.25  # A proposal within this many radii of a known region is skipped.
+# A crop has converged if the region that it yields is within this many radii.
+_CONVERGED_DISTANCE = 0.1
+# That distance grows by this with each crop, since in a crowd regions never settle.
+_RELAXATION = 0.05
+# A pose of this quality is allowed this much more distance.
+_CONFIDENT_QUALITY, _CONFIDENT_SLACK = 0.8, 0.1
+_RETRY_SCALES = (0.87, 1.15)  # A region is tried again at these scales.
+_REJECT_QUALITY = 0.3  # A pose below this quality is not worth another crop.
+# A pose is accepted if quality + score / divisor reaches this.
+_ACCEPT_SCORE, _PROPOSAL_DIVISOR = 0.7, 5
 
 # Tuned on `boxing`, where one boxer hides the other and both fit poorly.
-_FIRST_ACCEPT_SCORE = 0.6  # while the image shows nobody else
+_FIRST_ACCEPT_SCORE = 0.6  # This lower score is enough while the image shows nobody else.
 _DOUBTFUL_QUALITY = 0.4
 
 

@@ -46,18 +46,18 @@ from mocap.stages.detection.interface import XY, State
 from mocap.stages.detection.runtime import fastest_precision
 
 # Tuned (see the package's docstring).
-MIN_QUALITY = 0.42  # to keep tracking a person
-_REACQUIRE_QUALITY = 0.52  # to resume tracking one who was missed
-_MAX_QUALITY_DROP = 0.12  # from one frame to the next, before other crops are tried
+MIN_QUALITY = 0.42  # A person is tracked while their pose has this quality.
+_REACQUIRE_QUALITY = 0.52  # Someone who was missed is tracked again from this quality.
+_MAX_QUALITY_DROP = 0.12  # If the quality drops by more between frames, other crops are tried.
 
-# Chosen: they trade time against how soon a person is found.
-_MAX_MISSED_FRAMES = 10  # for so long, a missed person is looked for where they last were
-_SEARCH_PERIODS = (1, 2, 6)  # for each pyramid level, the chunks over which its tiles are spread
-_IDLE_SEARCH_PERIOD = 4  # chunks between searches while `people` persons are tracked
-_COARSE_LEVELS = 2  # the pyramid levels that are searched then, and in other orientations
-_SWEEP_PERIOD = 8  # chunks between searches where nothing moves
-_BYSTANDER_SIZE = 0.7  # of the smallest of the `people` largest: anyone smaller is dropped
-_MAX_STEP = 30  # frames: over a longer step, as between unrelated images, nobody is moved on
+# These trade time against how soon a person is found.
+_MAX_MISSED_FRAMES = 10  # For so long, a missed person is looked for where they last were.
+_SEARCH_PERIODS = (1, 2, 6)  # Each pyramid level's tiles are spread over this many chunks.
+_IDLE_SEARCH_PERIOD = 4  # While `people` persons are tracked, one in this many chunks is searched.
+_COARSE_LEVELS = 2  # Those searches, and those in other orientations, use this many levels.
+_SWEEP_PERIOD = 8  # Where nothing moves, one in this many chunks is searched.
+_BYSTANDER_SIZE = 0.7  # Anyone under this share of the size of the `people` largest is dropped.
+_MAX_STEP = 30  # No motion is predicted across more frames, as between unrelated images.
 
 
 @dataclass(frozen=True, eq=False)

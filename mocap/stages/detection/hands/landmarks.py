@@ -32,12 +32,13 @@ _KNUCKLES = [
     HAND_PARTS.index(f"{name}1") for name in ("forefinger", "middle_finger", "ring_finger")
 ]
 _CROP_POINTS = [j for j, part in enumerate(HAND_PARTS) if part[-1] not in "34" or part == "thumb3"]
-_CROP_SCALE, _CROP_SHIFT = 2.0, 0.1  # of those points' box; the shift is towards the fingers
+# The crop is those points' box, scaled and shifted towards the fingers by these shares.
+_CROP_SCALE, _CROP_SHIFT = 2.0, 0.1
 _MIN_PRESENCE = 0.5
 
 # Tuned on `desk`.
-_MIN_FIRST_PRESENCE = 0.1  # in a guessed crop, which may cut the hand
-_AGREEMENT = 0.05  # crop sides: a point that moves this far between two crops has half confidence
+_MIN_FIRST_PRESENCE = 0.1  # A guessed crop may cut the hand, so it needs only this presence.
+_AGREEMENT = 0.05  # A point that moves this many crop sides between two crops has half confidence.
 _MAX_RECROPS = 2
 
 

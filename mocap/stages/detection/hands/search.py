@@ -11,15 +11,17 @@ from mocap.geometry.vectors import length
 from mocap.skeleton import ADULT_LENGTHS, HAND_PARTS, LONG_SEGMENTS, SIDES
 from mocap.stages.detection.hands.landmarks import Crop, Hand
 
-# Chosen. Lengths are in metres on an adult, and become pixels by the size of the body in the image.
+# Lengths are in metres on an adult, and become pixels by the size of the body in the image.
 _HAND_LENGTH = 0.19
-_MIN_HAND_PIXELS = 24  # a finger of a shorter hand is under two pixels wide
-_MIN_CONFIDENCE = 0.1  # of the body's keypoints; a wrist with less is taken to be hidden
-_CROP_SIDE, _CROP_OFFSET = 0.32, 0.08  # of a guessed crop; its centre lies beyond the wrist
-_CROP_SIDES = (0.08, 0.7)  # the range that a real hand's crop is in
-_MAX_WRIST_DISTANCE = 0.12  # between the hand's own wrist point and the body's
-_HANDEDNESS_COST = 0.08  # added to that distance for a hand that looks like the other side's
-_SAME_HAND = 0.1  # crop sides: two hands whose points are this close on average are one
+_MIN_HAND_PIXELS = 24  # A finger of a shorter hand is under two pixels wide.
+_MIN_CONFIDENCE = 0.1  # A wrist with less confidence is taken to be hidden.
+# A guessed crop has this side, and its centre this far beyond the wrist.
+_CROP_SIDE, _CROP_OFFSET = 0.32, 0.08
+_CROP_SIDES = (0.08, 0.7)  # A real hand's crop has a side in this range.
+_MAX_WRIST_DISTANCE = 0.12  # The hand's own wrist point is at most this far from the body's.
+# This is added to that distance for a hand that looks like the other side's.
+_HANDEDNESS_COST = 0.08
+_SAME_HAND = 0.1  # Two hands whose points are within this many crop sides on average are one.
 _SEGMENTS = {
     **{
         (f"{side}_{a}", f"{side}_{b}"): ADULT_LENGTHS[name]
@@ -28,7 +30,7 @@ _SEGMENTS = {
     },
     ("left_shoulder", "right_shoulder"): 2 * ADULT_LENGTHS["half_shoulders"],
 }
-_SCALE_QUANTILE = 0.8  # of the segments' scales; high, because most are foreshortened
+_SCALE_QUANTILE = 0.8  # Most segments are foreshortened, so a high quantile gives the scale.
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from mocap.skeleton import FINGER_JOINTS, has_fingers
 from mocap.stages.detection.hands.landmarks import HandNetwork
 from mocap.stages.detection.hands.search import HandSearch
 
-_STEP_FRAMES = 32  # chosen: of each camera in turn; the progress bar moves after them
+_STEP_FRAMES = 32  # The cameras take turns of this many frames.
 
 
 def add_hands(found: Detections | Motion, progress: Progress | None = None) -> Detections | Motion:
@@ -32,7 +32,7 @@ def add_hands(found: Detections | Motion, progress: Progress | None = None) -> D
         return found
     if isinstance(found, Detections) and all(view.path for view in found.views):
         return _detect_hands(found, progress)
-    note = "--hands needs footage or whole-body keypoints, and this input has no fingers."
+    note = "`hands=True` needs footage or whole-body keypoints, and this input has no fingers."
     return replace(found, notes=(*found.notes, note))
 
 
@@ -55,7 +55,7 @@ def _detect_hands(found: Detections, progress: Progress | None) -> Detections:
         for camera in cameras:
             camera.frames.close()
     views = tuple(replace(c.view, keypoints=writers[c].finish()) for c in cameras)
-    note = "--hands found no hand: they are hidden, or too small. Move the cameras closer."
+    note = "`hands=True` found no hand: they are hidden, or too small. Move the cameras closer."
     notes = found.notes if hands else (*found.notes, note)
     return replace(found, joint_names=names, views=views, notes=notes)
 

@@ -74,8 +74,16 @@ def seconds(points):
     return [["Time (s)", *WIDE], *rows(points, lambda i: [f"{(30 + i) / 60:.5f}"])]
 
 
+def by_hand(points):
+    """Spaces in the names, a row of units, and two times left blank."""
+    _, *table = seconds(points)
+    table[0][0] = table[4][0] = ""
+    names = [f"{name} {axis}" for name in NAMES for axis in "XYZ"]
+    return [["time", *names], ["s", *["mm"] * len(names)], *table]
+
+
 @pytest.mark.parametrize("separator", [",", ";", "\t"])
-@pytest.mark.parametrize("make", [motive, nexus, qtm, lambda x: qtm(x, False), seconds])
+@pytest.mark.parametrize("make", [motive, nexus, qtm, lambda x: qtm(x, False), seconds, by_hand])
 def test_a_table_gives_its_points_on_its_own_clock(write_text, points, make, separator):
     content = text(make(points), separator)
     content = content.replace(".", ",") if separator == ";" else content

@@ -82,7 +82,7 @@ def test_an_intact_compiled_network_that_openvino_refuses_is_compiled_again(tmp_
 
 def test_an_ambiguous_layout_and_a_wrong_file_are_refused(tmp_path):
     path = red_spot(tmp_path / "a.xml", joints=25)
-    with pytest.raises(MocapError, match="--skeleton body25 or --skeleton body25b"):
+    with pytest.raises(MocapError, match='"body25"` or `skeleton="body25b"'):
         RtmPose(path)
     assert RtmPose(path, "BODY_25").joint_names[1] == "neck"
     with pytest.raises(MocapError, match="not a YOLOX"):
