@@ -21,6 +21,7 @@ from mocap.data import Detections, Matches
 from mocap.io.downloads import fetch
 from mocap.io.video.sources import find_sources
 from mocap.parallel import usable_cores
+from mocap.pipeline.recovery import recover
 from mocap.research.evaluation.datasets import load_truth
 from mocap.research.evaluation.protocol import score
 from mocap.rig.keypoint_arrays import dense
@@ -49,7 +50,7 @@ def compare_with_mediapipe(data: Path, quick: bool) -> Iterator[Row]:
     fetch(WEIGHTS)
     import_openvino()
     start, cpu = time.perf_counter(), time.process_time()
-    found = detect(videos, DetectSettings(people=1, quality="fast"), rig=rig)
+    found = detect(videos, DetectSettings(people=1, quality="fast"), rig=rig, second_pass=recover)
     ours = np.array([time.perf_counter() - start, time.process_time() - cpu])
     frames = sum(len(view.frames) for view in found.views)
     yield "mocap --people 1 --quality fast", _format_speed(frames, ours)
@@ -87,7 +88,7 @@ def _with_and_without_recovery(
     sources: dict[str, Path], rig: Rig, quick: bool
 ) -> Iterator[tuple[str, Detections]]:
     with tempfile.TemporaryDirectory() as folder:
-        yield "", detect(sources, rig=rig, resume_dir=Path(folder))
+        yield "", detect(sources, rig=rig, second_pass=recover, resume_dir=Path(folder))
         if not quick:
             yield ", each view alone", detect(sources, resume_dir=Path(folder))
 

@@ -27,8 +27,7 @@ FORBIDDEN = {
     },
     **{
         f"mocap/stages/{stage}": (
-            # Detection matches and triangulates to learn where to look again for hidden people.
-            *(f"mocap.stages.{later}" for later in STAGES[index + 1 if index else -1 :]),
+            *(f"mocap.stages.{later}" for later in STAGES[index + 1 :]),
             *("mocap.io.stagefile", "h5py", "rich"),
         )
         for index, stage in enumerate(STAGES)

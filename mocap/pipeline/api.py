@@ -77,6 +77,7 @@ def detect(
     Example:
         >>> detections = mocap.detect("videos", mocap.DetectSettings(people=2))
     """
+    from mocap.pipeline.recovery import recover
     from mocap.stages.detection import stage
     from mocap.stages.detection.hands.stage import add_hands
 
@@ -84,7 +85,13 @@ def detect(
     sources = locate_footage(folder).sources(take.cameras)
     frames = parse_range(range)
     found: Any = stage.detect(
-        sources, settings, rig=rig, fps=take.fps, frames=frames, progress=progress
+        sources,
+        settings,
+        rig=rig,
+        second_pass=recover,
+        fps=take.fps,
+        frames=frames,
+        progress=progress,
     )
     if settings and settings.hands:
         found = add_hands(found, progress)

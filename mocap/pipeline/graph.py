@@ -189,12 +189,14 @@ class StageGraph:
         self, sources: dict[str, Path], rig: Rig | None, progress: Progress | None
     ) -> Detections:
         """Detect people in these cameras, resuming from the output folder's finished chunks."""
+        from mocap.pipeline.recovery import recover
         from mocap.stages.detection.stage import detect
 
         return detect(
             sources,
             self.settings.detect,
             rig=rig,
+            second_pass=recover,
             fps=self.settings.source.fps,
             frames=parse_range(self.settings.source.range),
             resume_dir=self.out / RESUME_FOLDER,

@@ -147,6 +147,7 @@ def _detect(
 ) -> Detections:
     """Detect on the scored frames alone, which are a tenth of the official images."""
     from mocap.io.video.sources import find_sources, numbered_images
+    from mocap.pipeline.recovery import recover
     from mocap.stages.detection.stage import detect
 
     cameras = {name: p for name, p in find_sources(folder).items() if name.startswith("Camera")}
@@ -166,7 +167,9 @@ def _detect(
                 f"{folder} holds neither keypoints/ nor the scored frames in Camera*/ image "
                 f"folders. Get the whole data set from {_SHELF_CAMPUS_URL}."
             )
-        return detect(sources, settings.detect, rig=rig, fps=FPS, progress=progress)
+        return detect(
+            sources, settings.detect, rig=rig, second_pass=recover, fps=FPS, progress=progress
+        )
 
 
 def _link(source: Path, target: Path) -> None:

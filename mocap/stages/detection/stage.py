@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -53,13 +53,14 @@ def detect(
     *,
     rig: Rig | None = None,
     fps: float | None = None,
+    second_pass: Callable[..., Detections] | None = None,
     frames: range | None = None,
     resume_dir: Path | None = None,
     progress: Progress | None = None,
 ) -> Detections:
     """Find the people in each camera's video or image folder.
 
-    `fps` overrides the first camera's rate. With a `rig`, a second pass recovers missed people.
+    `fps` overrides the first camera's rate. With a `rig`, `second_pass` recovers missed people.
     Finished chunks are kept in `resume_dir`, and the next call resumes from them, even if they
     come from calls with one camera each.
     """
@@ -105,11 +106,9 @@ def detect(
             settings={"detect": asdict(settings)},
             notes=tuple(dict.fromkeys(note for _, notes in results for note in notes)),
         )
-        if rig and may_recover and _may_have_missed(found, settings):
-            from mocap.stages.detection.recovery import recover
-
+        if second_pass and may_recover and _may_have_missed(found, settings):
             rest = _scale_progress(progress, total, split, 1)
-            found = recover(found, rig, detector, settings.people, folder, keys, rest)
+            found = second_pass(found, rig, detector, settings.people, folder, keys, rest)
     if progress:
         progress(total, total)
     if fps is not None:

@@ -6,12 +6,12 @@ import pytest
 from calib.formats import read_rig
 from mmdm.body import JOINTS, REST_POSE
 from mocap.io.video.sources import find_sources
+from mocap.pipeline.recovery import Reprojector, find_candidates, recover
 from mocap.research.evaluation.datasets import load_truth
 from mocap.research.evaluation.protocol import score
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.scene import simulate
 from mocap.rig.prepare import prepare_rig
-from mocap.stages.detection.recovery import Reprojector, find_candidates
 from mocap.stages.detection.stage import detect
 from mocap.stages.matching.stage import match
 from mocap.stages.triangulation.stage import triangulate
@@ -47,7 +47,7 @@ def test_a_pose_that_is_only_shifted_a_little_is_not_detected_again():
 
 def test_shelfs_images_give_its_people_within_80_mm(blazepose_weights, data, tmp_path):
     sources, rig = find_sources(data / "shelf"), read_rig(data / "shelf" / "calibration_shelf.json")
-    found = detect(sources, rig=rig, fps=25, resume_dir=tmp_path)
+    found = detect(sources, rig=rig, second_pass=recover, fps=25, resume_dir=tmp_path)
     assert sum(found.stats["recovered"].values()) > 0
     motion = triangulate(match(found, prepare_rig(rig, found)[0]))
     truth = load_truth("shelf", data)
@@ -59,6 +59,6 @@ def test_shelfs_images_give_its_people_within_80_mm(blazepose_weights, data, tmp
     assert result.mpjpe < 80
     for journal in tmp_path.glob("*.chunks"):
         journal.write_bytes(journal.read_bytes()[:-9])
-    again = detect(sources, rig=rig, fps=25, resume_dir=tmp_path)
+    again = detect(sources, rig=rig, second_pass=recover, fps=25, resume_dir=tmp_path)
     for first, second in zip(found.views, again.views, strict=True):
         np.testing.assert_array_equal(first.keypoints, second.keypoints)

@@ -12,10 +12,10 @@ from mocap.errors import MocapError
 from mocap.io import downloads
 from mocap.io.importing import import_path
 from mocap.io.video.reading import Frame, read_frames
+from mocap.pipeline.recovery import find_candidates, redetect
 from mocap.stages.detection.blazepose import tracking
 from mocap.stages.detection.blazepose.pose import JOINT_NAMES, MAIN_JOINTS
 from mocap.stages.detection.blazepose.tracking import BlazePose
-from mocap.stages.detection.recovery import find_candidates, redetect
 from mocap.stages.detection.settings import DetectSettings
 from mocap.stages.detection.stage import detect
 
