@@ -19,7 +19,7 @@ def open_ambiguities(take: TakeMetrics) -> list[Ambiguity]:
     for outcome in motion.stat(OUTCOMES) or ():
         if outcome.problem is None:
             edited = (
-                _apply(outcome.edit, each, _NEAR_SECONDS * motion.fps) for each in ambiguities
+                _apply(outcome.applied, each, _NEAR_SECONDS * motion.fps) for each in ambiguities
             )
             ambiguities = [each for each in edited if each]
     spans, still_open = {person.name: person.span for person in take.people}, []

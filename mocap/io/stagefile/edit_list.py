@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -109,6 +109,12 @@ class Outcome:
 
     edit: Edit
     problem: str | None = None  # why it was not applied
+    people: tuple[str, ...] = ()  # the ids that its people had, which may differ from the edit's
+
+    @property
+    def applied(self) -> Edit:
+        """The edit with the ids to which it was applied."""
+        return replace(self.edit, people=self.people or self.edit.people, seen=())
 
 
 OUTCOMES = Stat("edits", tuple[Outcome, ...])

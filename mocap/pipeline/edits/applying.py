@@ -62,9 +62,9 @@ def apply_edit(take: Take, edit: Edit) -> Take:
 def apply_pending(take: Take, edits: Sequence[Edit]) -> Take:
     """Apply the edits that a result has not met yet. One that does not fit leaves a note."""
     for edit in without(edits, edits_of(take)):
-        outcome = Outcome(edit)
         try:
-            take = apply_edit(take, edit)
+            outcome = Outcome(edit, people=identify(edit, take).people)
+            take = apply_edit(take, outcome.applied)
         except MocapError as error:
             outcome = Outcome(edit, str(error))
             note = (

@@ -9,8 +9,9 @@ import pytest
 
 import mocap
 from mocap import Edit, MocapError, Source, apply_edit
-from mocap.io.stagefile.edit_list import append_edit, remove_edit
+from mocap.io.stagefile.edit_list import OUTCOMES, append_edit, remove_edit
 from mocap.pipeline.config import make_request
+from mocap.pipeline.edits.applying import apply_pending
 from mocap.pipeline.edits.identity import with_sightings
 from mocap.pipeline.inputs import locate
 from mocap.pipeline.runner import start_run
@@ -52,6 +53,8 @@ def test_an_edit_follows_its_person_and_never_hits_another(walker):
     delete = with_sightings(Edit("delete", "1"), motion)
     renumbered = replace(motion, people={"0": motion.people["1"], "1": motion.people["0"]})
     assert list(apply_edit(renumbered, delete).people) == ["1"]
+    (outcome,) = apply_pending(renumbered, [delete]).stat(OUTCOMES)
+    assert outcome.applied.people == ("0",)
     with pytest.raises(MocapError, match="person 1"):
         apply_edit(replace(motion, people={"1": motion.people["0"]}), delete)
 
