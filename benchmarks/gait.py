@@ -17,7 +17,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 import mocap
-from mocap.analysis.gait.signals import low_pass, time_offset, true_runs
+from mocap.body.signals import low_pass, true_runs
 from mocap.commands import console
 from mocap.data import Motion
 from mocap.geometry.vectors import align_up
@@ -27,6 +27,7 @@ from mocap.io.motion.marker_sets import add_joint_centres
 from mocap.research.simulation.camera_ring import UP, ring_rig
 from mocap.research.simulation.scene import simulate_detections
 from mocap.skeleton import BODY_JOINTS, SIDES
+from mocap.world.estimate import world_of
 
 # Each recording, with its ground forces if it holds no events.
 RECORDINGS = {
@@ -61,7 +62,7 @@ class Score:
 
 def reference_events(lab: Path, name: str, motion: Motion) -> Events:
     """The laboratory's events within the motion, in seconds on the file's clock."""
-    first, last = motion.people["0"].frames[[0, -1]] / motion.fps + time_offset(motion)
+    first, last = motion.people["0"].frames[[0, -1]] / motion.fps + world_of(motion).time_offset
     if forces := RECORDINGS[name]:
         events = dict(_force_events(lab / forces))
     else:
@@ -115,7 +116,9 @@ def zeni_events(motion: Motion) -> Events:
             known = np.isfinite(ahead)
             ahead = low_pass(ahead[known], motion.fps, 10.0)
             peaks = find_peaks(ahead, prominence=0.02 * np.ptp(ahead), distance=0.4 * motion.fps)[0]
-            events[side, kind] = track.frames[known][peaks] / motion.fps + time_offset(motion)
+            events[side, kind] = (
+                track.frames[known][peaks] / motion.fps + world_of(motion).time_offset
+            )
     return events
 
 

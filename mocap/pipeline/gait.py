@@ -2,38 +2,47 @@
 
 from __future__ import annotations
 
-import csv
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from urllib.parse import quote
 
-from mocap.analysis.gait.cycles import PARAMETERS, Cycle, Gait, analyse_gait
-from mocap.analysis.gait.signals import time_offset
-from mocap.data import Motion
-from mocap.errors import MocapError
-from mocap.io.filesystem import atomic_path
+from mocap.analysis.gait.cycles import analyse_gait
+from mocap.analysis.gait.parameters import ANGLES, PARAMETERS, STEP_PARAMETERS, Gait, Period
+from mocap.data import Body, Motion
+from mocap.io.tables import Record, write_table
+from mocap.pipeline.analyses import body_to_analyse, curve_rows, discard_others, person_file
 
-_CYCLE_COLUMNS = (
-    "cycle", "side", "mode", "treadmill", "generated", "generated_share", "foot_strike_s",
-    "opposite_toe_off_s", "opposite_foot_strike_s", "toe_off_s", "next_foot_strike_s", *PARAMETERS,
-)  # fmt: skip
-_EVENT_COLUMNS = ("time_s", "frame", "side", "event", "generated")
+FOLDER = "gait"
+_FLAGS = ("side", "mode", "treadmill", "generated", "generated_share")
+# The attribute of a `Cycle` that each column holds.
+_CYCLE_TIMES = {
+    "foot_strike_s": "start",
+    "opposite_toe_off_s": "opposite_toe_off",
+    "opposite_foot_strike_s": "opposite_strike",
+    "toe_off_s": "toe_off",
+    "next_foot_strike_s": "end",
+}
+# Each table's columns, by its subfolder.
+_COLUMNS = {
+    "": ("cycle", *_FLAGS, *_CYCLE_TIMES, *PARAMETERS, "steady"),
+    "steps": ("step", *_FLAGS, "foot_strike_s", *STEP_PARAMETERS, "steady"),
+    "events": ("time_s", "frame", "side", "event", "generated"),
+    "curves": ("cycle", *_FLAGS, "steady", "percent", *(f"{name}_deg" for name in ANGLES)),
+}
 
 
 def gait(motion: Motion, folder: Path | str | None = None) -> dict[str, Gait]:
-    """Find each person's foot strikes, toe-offs and gait cycles. docs/gait.md describes them.
+    """Find each person's foot strikes, toe-offs, steps and gait cycles. See docs/gait.md.
 
     This is not a medical device.
 
     Args:
-        motion: The 3D motion, from triangulation or any later stage.
-        folder: Where to write `person_<id>.csv` and `events/person_<id>.csv`. Files of the same
-            names are replaced. None writes nothing.
+        motion: A `Body`, or any other 3D motion, to which one is then fitted.
+        folder: Where to write `person_<id>.csv`, and the same in `steps/`, `events/` and
+            `curves/`. Files of the same names are replaced. None writes nothing.
 
     Returns:
-        For each person their `events`, their `cycles`, and `notes` on what is missing and why.
-        A person who neither walks nor runs has no events and no cycles.
+        For each person their `events`, `steps` and `cycles`, and `notes` on what is missing and
+        why. A person who neither walks nor runs has none of the three.
 
     Raises:
         MocapError: The motion has no people.
@@ -42,45 +51,49 @@ def gait(motion: Motion, folder: Path | str | None = None) -> dict[str, Gait]:
         >>> walk = mocap.gait(mocap.import_path("walk.c3d"))["0"]
         >>> speeds = [cycle.parameters["speed_m_s"] for cycle in walk.measured()]
     """
-    if not motion.people:
-        raise MocapError("There is nobody in this motion, so no gait. See `mocap info`.")
-    people = {person: analyse_gait(motion, track) for person, track in motion.people.items()}
+    body = body_to_analyse(motion)
+    people = {person: analyse_gait(body, person) for person in motion.people}
     if folder is not None:
-        _write_files(people, Path(folder), motion)
+        discard_others(Path(folder), list(_write_files(people, Path(folder), body)))
     return people
 
 
-def cycles_path(folder: Path, person: str) -> Path:
-    return folder / f"person_{quote(person, safe='')}.csv"
-
-
-def _write_files(people: dict[str, Gait], folder: Path, motion: Motion) -> None:
-    fps, offset = motion.fps, time_offset(motion)
+def _write_files(people: dict[str, Gait], folder: Path, body: Body) -> Iterator[Path]:
     for person, result in people.items():
-        path = cycles_path(folder, person)
-        cycles = (_cycle_row(number, cycle) for number, cycle in enumerate(result.cycles, 1))
-        _write_table(path, _CYCLE_COLUMNS, cycles)
-        events = (
-            (e.time, (e.time - offset) * fps, e.side, e.kind, int(e.generated))
-            for e in result.events
-        )
-        _write_table(folder / "events" / path.name, _EVENT_COLUMNS, events)
+        tables = {
+            "": _cycle_rows(result),
+            "steps": _step_rows(result),
+            "events": _event_rows(result, body),
+            "curves": _curve_rows(result),
+        }
+        for subfolder, rows in tables.items():
+            path = person_file(folder / subfolder, person)
+            write_table(path, _COLUMNS[subfolder], rows)
+            yield path
 
 
-def _cycle_row(number: int, cycle: Cycle) -> list[object]:
-    flags = int(cycle.treadmill), int(cycle.generated), cycle.generated_share
-    times = cycle.start, cycle.opposite_toe_off, cycle.opposite_strike, cycle.toe_off, cycle.end
-    return [number, cycle.side, cycle.mode, *flags, *times, *cycle.parameters.values()]
+def _flags(period: Period) -> Record:
+    return {name: getattr(period, name) for name in (*_FLAGS, "steady")}
 
 
-def _write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(map(_format_cell, row) for row in rows)
+def _cycle_rows(result: Gait) -> Iterator[Record]:
+    for number, cycle in enumerate(result.cycles, 1):
+        times = {column: getattr(cycle, name) for column, name in _CYCLE_TIMES.items()}
+        yield {"cycle": number, **_flags(cycle), **times, **cycle.parameters}
 
 
-def _format_cell(value: object) -> object:
-    if isinstance(value, float):
-        return f"{value:.4f}" if math.isfinite(value) else ""
-    return value
+def _step_rows(result: Gait) -> Iterator[Record]:
+    for number, step in enumerate(result.steps, 1):
+        yield {"step": number, **_flags(step), "foot_strike_s": step.strike, **step.parameters}
+
+
+def _event_rows(result: Gait, body: Body) -> Iterator[Record]:
+    for event in result.events:
+        frame = (event.time - body.world.time_offset) * body.fps
+        values = (event.time, frame, event.side, event.kind, event.generated)
+        yield dict(zip(_COLUMNS["events"], values, strict=True))
+
+
+def _curve_rows(result: Gait) -> Iterator[Record]:
+    for number, cycle in enumerate(result.cycles, 1):
+        yield from curve_rows({"cycle": number, **_flags(cycle)}, cycle.curves)

@@ -1,267 +1,256 @@
-"""Spatiotemporal parameters and joint angles of each gait cycle. docs/gait.md defines them."""
+"""Measure each step and each gait cycle of a body."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from mocap.analysis.gait.events import Progression, Stride, find_strides
-from mocap.analysis.gait.signals import (
-    FOOT_PARTS,
-    LEG_PARTS,
-    Stretch,
-    read_stretches,
-    time_offset,
-)
-from mocap.data import Motion, Track
-from mocap.geometry.vectors import length, unit
-from mocap.kinematics.angles import joint_angles
-from mocap.kinematics.gaps import frame_span
-from mocap.rows import sample_rows
+from mocap.analysis.curves import leg_angles, normalised
+from mocap.analysis.gait.events import Progression, Stride, Swing, find_strides
+from mocap.analysis.gait.parameters import PARAMETERS, STEP_PARAMETERS, Cycle, Event, Gait, Step
+from mocap.analysis.stretches import FOOT_PARTS, Stretch, read_stretches
+from mocap.body.stage import REQUIREMENT
+from mocap.data import Body
+from mocap.geometry.vectors import Y_UP, length, unit
 from mocap.skeleton import SIDES, both_sides
 
-DISCLAIMER = "This is not a medical device. Do not use it for diagnosis or treatment."
-MODES = ("walking", "running")
-ANGLES = ("hip_flexion", "hip_abduction", "knee_flexion", "ankle_dorsiflexion")
-CURVE_POINTS = 101  # at 0 to 100% of the cycle
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """How a parameter is shown to the user."""
-
-    label: str
-    unit: str
-    decimals: int
-
-
-PARAMETERS = {
-    "speed_m_s": Parameter("Speed", "m/s", 2),
-    "cadence_steps_min": Parameter("Cadence", "steps/min", 1),
-    "stride_length_m": Parameter("Stride length", "m", 3),
-    "step_length_m": Parameter("Step length", "m", 3),
-    "step_width_m": Parameter("Step width", "m", 3),
-    "stride_time_s": Parameter("Stride time", "s", 3),
-    "step_time_s": Parameter("Step time", "s", 3),
-    "stance_time_s": Parameter("Stance time", "s", 3),
-    "stance_percent": Parameter("Stance", "%", 1),
-    "double_support_percent": Parameter("Double support", "%", 1),
-    **{
-        f"{angle}_range_deg": Parameter(f"{angle.replace('_', ' ').capitalize()} range", "deg", 1)
-        for angle in ANGLES
-    },
-}
-
-# All chosen.
-MAX_GENERATED = 0.5  # of either leg's joints, in a cycle that counts towards the means
-_WINDOW_SECONDS, _MARGIN_SECONDS = 40.0, 8.0  # a long take is read in overlapping windows
-_SAMPLE_FRAMES = 500  # show which joints a person has
+_MARGIN_SECONDS = 8.0  # The windows of a long take overlap by the slowest two strides.
 _MIN_FPS = 24.0
+# A step is on stairs if it rises or falls by so many metres, and more steeply than any ramp.
+_MIN_STAIR_RISE, _MIN_STAIR_SLOPE = 0.1, 0.25
+_FOOT_FLAT = 0.4  # The foot's direction is read at this share of the stance.
+_OUTWARD = {"left": 1, "right": -1}  # along the vector that points to the walker's left
 
 
-@dataclass(frozen=True, order=True)
-class Event:
-    """A foot strike or a toe-off."""
-
-    time: float  # seconds: the frame number over the frame rate, or an imported TRC file's Time
-    side: str
-    kind: str  # "foot_strike" or "toe_off"
-    generated: bool  # a point of the foot was generated or interpolated at that time
-
-
-@dataclass(frozen=True, eq=False)
-class Cycle:
-    """From a foot's strike to its next. Times are in seconds, as in `Event`."""
-
-    side: str
-    mode: str  # one of MODES
-    treadmill: bool
-    start: float
-    opposite_toe_off: float  # before `start` in running; NaN if before the recording
-    opposite_strike: float
-    toe_off: float
-    end: float
-    generated_share: float  # of the joints of the leg that has more of them generated
-    parameters: dict[str, float]  # by the keys of PARAMETERS; NaN where the joints are missing
-    curves: dict[str, np.ndarray]  # [CURVE_POINTS] degrees, for each of ANGLES that is known
-
-    @property
-    def generated(self) -> bool:
-        """Whether so much was generated that the cycle is kept out of the means."""
-        return self.generated_share > MAX_GENERATED
+def analyse_gait(body: Body, person: str) -> Gait:
+    """Find one person's gait events, steps and cycles."""
+    if person not in body.people:
+        return Gait(notes=(f"No gait was found: it needs {REQUIREMENT}.",))
+    points = set(body.people[person].shape.markers)
+    if not any(points >= set(both_sides(part)) for part in FOOT_PARTS):
+        return Gait(notes=("No gait was found: it needs the heel, toe or ankle of both feet.",))
+    events, cycles, steps = list[Event](), list[Cycle](), list[Step]()
+    for stretch in read_stretches(body, person, _MARGIN_SECONDS):
+        walk = _Walk(stretch, Progression.of(stretch))
+        events += [event for event in walk.events() if stretch.owns(event.time)]
+        cycles += [cycle for cycle in walk.cycles() if stretch.owns(cycle.start)]
+        steps += [step for step in walk.steps() if stretch.owns(step.strike)]
+    gait = Gait(tuple(sorted(events)), tuple(cycles), tuple(steps))
+    return replace(gait, notes=tuple(_notes(gait, points, body)))
 
 
 @dataclass(frozen=True, eq=False)
-class Gait:
-    """One person's straight, steady walking and running, in order of time."""
+class _Walk:
+    """The strides of one stretch."""
 
-    events: tuple[Event, ...]
-    cycles: tuple[Cycle, ...]
-    notes: tuple[str, ...]  # what is missing, and why
+    stretch: Stretch
+    progression: Progression
 
-    def measured(self, mode: str | None = None, side: str | None = None) -> list[Cycle]:
-        """The cycles that count towards the means; by default of both modes and sides."""
-        return [
-            cycle
-            for cycle in self.cycles
-            if not cycle.generated and mode in (None, cycle.mode) and side in (None, cycle.side)
-        ]
+    @cached_property
+    def strides(self) -> list[Stride]:
+        return list(find_strides(self.stretch, self.progression))
 
+    def events(self) -> Iterator[Event]:
+        for swing in {swing for stride in self.strides for swing in stride.swings}:
+            generated = self._generated(swing.side, FOOT_PARTS).any(axis=0)
+            for time, kind in ((swing.toe_off, "toe_off"), (swing.strike, "foot_strike")):
+                if np.isfinite(time):
+                    row = np.searchsorted(self.stretch.times[:-1], time)
+                    yield Event(time, swing.side, kind, bool(generated[row]))
 
-def mean_and_deviation(cycles: Sequence[Cycle], parameter: str) -> tuple[float, float]:
-    """The mean and the sample standard deviation; NaN where there are too few values."""
-    values = np.array([cycle.parameters[parameter] for cycle in cycles])
-    values = values[np.isfinite(values)]
-    mean = values.mean() if len(values) else np.nan
-    return float(mean), float(values.std(ddof=1) if len(values) > 1 else np.nan)
+    def steps(self) -> Iterator[Step]:
+        """A step for each strike that belongs to a stride."""
+        strides: dict[Swing, list[Stride]] = {}
+        for stride in self.strides:
+            for swing in stride.swings:
+                strides.setdefault(swing, []).append(stride)
+        for swing, own in strides.items():
+            if np.isnan(swing.strike):
+                continue
+            # The first stride that holds the swing has the swings before it, and the last those
+            # after it.
+            index = own[0].swings.index(swing)
+            before = own[0].swings[index - 1] if index else None
+            toe_off = own[-1].swings[2].toe_off if own[-1].swings[0] is swing else np.nan
+            rows = self.stretch.between(swing.start, swing.stop + 1 / self.stretch.rate)
+            yield Step(
+                side=swing.side,
+                mode=self._mode(own[0]),
+                treadmill=bool(self.stretch.belt[rows].any()),
+                steady=any(stride.steady for stride in own),
+                generated_share=self._generated_share(rows),
+                parameters={
+                    **dict.fromkeys(STEP_PARAMETERS, np.nan),
+                    **(self._step(before, swing, self._forward(own[0])) if before else {}),
+                    **self._stance(swing, toe_off, self._forward(own[-1])),
+                    "swing_time_s": swing.strike - swing.toe_off,
+                },
+                strike=swing.strike,
+            )
 
+    def cycles(self) -> Iterator[Cycle]:
+        for stride in self.strides:
+            first, opposite, last = stride.swings
+            if np.isnan(last.strike):
+                continue
+            side, start, end = first.side, first.strike, last.strike
+            forward, rows = self._forward(stride), self.stretch.between(start, end)
+            angles = self._leg_angles[side] | self._pelvis_angles(side, forward)
+            curves = normalised(self.stretch.times, angles, start, end)
+            distance = length(self._footfall(last) - self._footfall(first))
+            double_support = _double_support(stride).clip(0).sum()
+            parameters = {
+                **self._step(opposite, last, forward),
+                **self._stance(first, last.toe_off, forward),
+                "speed_m_s": distance / (end - start),
+                "cadence_steps_min": 2 * 60 / (end - start),
+                "stride_length_m": distance,
+                "stride_time_s": end - start,
+                "swing_time_s": end - last.toe_off,
+                "stance_percent": 100 * (last.toe_off - start) / (end - start),
+                "double_support_percent": 100 * double_support / (end - start),
+                **{f"{name}_range_deg": np.ptp(curve) for name, curve in curves.items()},
+            }
+            yield Cycle(
+                side=side,
+                mode=self._mode(stride),
+                treadmill=bool(self.stretch.belt[rows].any()),
+                steady=stride.steady,
+                generated_share=self._generated_share(rows),
+                parameters={name: float(parameters.get(name, np.nan)) for name in PARAMETERS},
+                start=start,
+                opposite_toe_off=opposite.toe_off,
+                opposite_strike=opposite.strike,
+                toe_off=last.toe_off,
+                end=end,
+                curves=curves,
+            )
 
-def format_mean(cycles: Sequence[Cycle], parameter: str) -> str:
-    """Such as "1.32 ± 0.04"; a dash for no value."""
-    decimals = PARAMETERS[parameter].decimals
-    values = [v for v in mean_and_deviation(cycles, parameter) if np.isfinite(v)]
-    return " ± ".join(f"{value:.{decimals}f}" for value in values) or "\N{EN DASH}"
+    @cached_property
+    def _leg_angles(self) -> dict[str, dict[str, np.ndarray]]:
+        return {side: leg_angles(self.stretch, side) for side in SIDES}
 
-
-def analyse_gait(motion: Motion, track: Track) -> Gait:
-    """Find one person's gait events and cycles, reading a window of the track at a time."""
-    seen = np.isfinite(sample_rows(track.positions, _SAMPLE_FRAMES)).all(axis=-1).any(axis=0)
-    names = {name for name, is_seen in zip(motion.joint_names, seen, strict=True) if is_seen}
-    parts = [part for part in (*LEG_PARTS, "shoulder") if names >= set(both_sides(part))]
-    if "hip" not in parts or not set(parts) & set(FOOT_PARTS):
-        reason = "it needs both hips, and the heel, toe or ankle of both feet"
-        return Gait((), (), (f"No gait was found: {reason}.",))
-    events, cycles = list[Event](), list[Cycle]()
-    for window, (first, last) in _windows(motion, track):
-        for stretch in read_stretches(motion, track, window, both_sides(*parts)):
-            progression = Progression.estimate(stretch)
-            strides = find_strides(stretch, progression)
-            events += [e for e in _events(strides, stretch) if first <= e.time < last]
-            whole = [s for s in strides if first <= s[0].strike < last and s[2].strike > first]
-            cycles += _measure_cycles(whole, stretch, progression) if whole else ()
-    notes = _notes(len(events), cycles, parts, motion)
-    return Gait(tuple(sorted(events)), tuple(cycles), tuple(notes))
-
-
-def _windows(motion: Motion, track: Track) -> Iterator[tuple[slice, tuple[float, float]]]:
-    """Yield frames to read, counted from the track's first, and the seconds that they own."""
-    fps, first = motion.fps, int(track.frames[0])
-    size, margin = max(round(_WINDOW_SECONDS * fps), 1), round(_MARGIN_SECONDS * fps)
-    for start in (np.unique((track.frames - first) // size) * size).tolist():
-        window = slice(max(start - margin, 0), min(start + size + margin, frame_span(track)))
-        begins, ends = (first + np.array([start, start + size])) / fps + time_offset(motion)
-        yield window, (begins, ends)
-
-
-def _events(strides: Sequence[Stride], stretch: Stretch) -> Iterator[Event]:
-    for swing in {swing for stride in strides for swing in stride}:
-        points = [stretch.generated[f"{swing.side}_{part}"] for part in stretch.foot_parts]
-        for time, kind in ((swing.toe_off, "toe_off"), (swing.strike, "foot_strike")):
-            if np.isfinite(time):
-                row = np.searchsorted(stretch.times[:-1], time)
-                yield Event(time, swing.side, kind, any(point[row] for point in points))
-
-
-def _measure_cycles(
-    strides: Sequence[Stride], stretch: Stretch, progression: Progression
-) -> Iterator[Cycle]:
-    angles = _angles(stretch)
-    for stride in strides:
-        first, opposite, last = stride
-        side, start, end = first.side, first.strike, last.strike
-        rows, phases = stretch.between(start, end), np.linspace(start, end, CURVE_POINTS)
-        curves = {
-            name: np.interp(phases, stretch.times, angles[f"{side}_{name}"]).astype(np.float32)
-            for name in ANGLES
-            if f"{side}_{name}" in angles
+    def _pelvis_angles(self, side: str, forward: np.ndarray) -> dict[str, np.ndarray]:
+        """Positive are a tilt forwards, and this side being higher or ahead."""
+        coordinates = self.stretch.coordinates
+        turn = coordinates["pelvis_rotation"] - np.degrees(np.arctan2(-forward[2], forward[0]))
+        return {
+            "pelvis_anterior_tilt": -coordinates["pelvis_tilt"],
+            "pelvis_obliquity": _OUTWARD[side] * coordinates["pelvis_list"],
+            "pelvis_rotation": -_OUTWARD[side] * ((turn + 180) % 360 - 180),
         }
-        curves = {name: curve for name, curve in curves.items() if np.isfinite(curve).all()}
-        footfalls = [stretch.at(progression.paths[swing.side], swing.strike) for swing in stride]
-        double_support = np.array([opposite.start - start, last.toe_off - opposite.strike])
-        parameters = {
-            **_distances(footfalls, side, stretch.up),
-            "speed_m_s": length(footfalls[2] - footfalls[0]) / (end - start),
-            "cadence_steps_min": 2 * 60 / (end - start),
-            "stride_time_s": end - start,
-            "step_time_s": end - opposite.strike,
-            "stance_time_s": last.toe_off - start,
-            "stance_percent": 100 * (last.toe_off - start) / (end - start),
-            "double_support_percent": 100 * double_support.clip(0).sum() / (end - start),
-            **{f"{name}_range_deg": np.ptp(curve) for name, curve in curves.items()},
+
+    def _footfall(self, swing: Swing) -> np.ndarray:
+        return self.stretch.at(self.progression.heels[swing.side], swing.stop)
+
+    def _forward(self, stride: Stride) -> np.ndarray:
+        """[3] the direction from a foot's strike to its next."""
+        first, _, last = stride.swings
+        if np.isnan(last.strike):
+            return unit(self.stretch.at(self.progression.body, first.stop))
+        return unit(self._footfall(last) - self._footfall(first))
+
+    def _step(self, before: Swing, swing: Swing, forward: np.ndarray) -> dict[str, float]:
+        """From the strike of the opposite foot to this one."""
+        step = self._footfall(swing) - self._footfall(before)
+        opposite = SIDES[1 - SIDES.index(swing.side)]
+        toe_off = next(end for _, end in self._stances[opposite] if end > before.stop)
+        return {
+            "step_length_m": float(step @ forward),
+            "step_width_m": float(step @ np.cross(Y_UP, forward)) * _OUTWARD[swing.side],
+            "step_time_s": swing.strike - before.strike,
+            "flight_time_s": max(swing.strike - toe_off, 0.0),
         }
-        yield Cycle(
-            side=side,
-            mode="running" if double_support.sum() < 0 else "walking",
-            treadmill=bool(progression.belt[rows].any()),
-            start=start,
-            opposite_toe_off=opposite.toe_off,
-            opposite_strike=opposite.strike,
-            toe_off=last.toe_off,
-            end=end,
-            generated_share=max(_generated_share(stretch, leg, rows) for leg in SIDES),
-            parameters={name: float(parameters.get(name, np.nan)) for name in PARAMETERS},
-            curves=curves,
-        )
+
+    @cached_property
+    def _stances(self) -> dict[str, list[tuple[float, float]]]:
+        return {side: self.stretch.stances(side) for side in SIDES}
+
+    def _stance(self, swing: Swing, toe_off: float, forward: np.ndarray) -> dict[str, float]:
+        """The stance that follows a swing."""
+        parameters = {"stance_time_s": toe_off - swing.strike}
+        time = swing.strike + _FOOT_FLAT * (toe_off - swing.strike)
+        if np.isfinite(time):
+            foot = self.stretch.at(self._foot_axes[swing.side], time)
+            angle = np.degrees(np.arctan2(foot @ np.cross(Y_UP, forward), foot @ forward))
+            parameters["foot_progression_deg"] = float(angle) * _OUTWARD[swing.side]
+        return parameters
+
+    @cached_property
+    def _foot_axes(self) -> dict[str, np.ndarray]:
+        """[N, 3] by side, from the heel to the middle of the forefoot; NaN without toes."""
+        axes = {}
+        for side in SIDES:
+            inner = self.stretch.point(side, "metatarsal", "big_toe")
+            outer = self.stretch.point(side, "metatarsal", "small_toe", "big_toe")
+            toes = np.nan if inner is None or outer is None else (inner + outer) / 2
+            axes[side] = toes - self.stretch.heel(side)
+        return axes
+
+    def _mode(self, stride: Stride) -> str:
+        landed = [swing for swing in stride.swings if np.isfinite(swing.strike)]
+        rises = np.diff([self.stretch.at(self._soles[s.side], s.strike) for s in landed])
+        runs = length(np.diff([self._footfall(swing) for swing in landed], axis=0))
+        on_stairs = np.abs(rises) > np.maximum(_MIN_STAIR_RISE, _MIN_STAIR_SLOPE * runs)
+        if on_stairs.any():
+            return "upstairs" if rises[on_stairs].sum() > 0 else "downstairs"
+        return "running" if _double_support(stride).sum() < 0 else "walking"
+
+    @cached_property
+    def _soles(self) -> dict[str, np.ndarray]:
+        return {side: self.stretch.sole_height(side) for side in SIDES}
+
+    def _generated(self, side: str, parts: Sequence[str], rows: slice = slice(None)) -> np.ndarray:
+        """bool [P, rows] for those of a leg's points that are known."""
+        names = [name for part in parts if (name := f"{side}_{part}") in self.stretch.generated]
+        unknown = [np.ones(len(self.stretch.times), bool)[rows]]
+        return np.array([self.stretch.generated[name][rows] for name in names] or unknown)
+
+    def _generated_share(self, rows: slice) -> float:
+        """Of the worse leg's joints, or of its foot's points if that is more."""
+        sole = [p for p in FOOT_PARTS if p != "ankle" and f"left_{p}" in self.stretch.generated]
+        groups = (("hip", "knee", *FOOT_PARTS), sole or FOOT_PARTS)
+        shares = [self._generated(side, parts, rows).mean() for side in SIDES for parts in groups]
+        return float(max(shares))
 
 
-def _angles(stretch: Stretch) -> dict[str, np.ndarray]:
-    """The angles of the CSV export. A person with no shoulders is given a vertical trunk."""
-    upright = {f"{side}_shoulder": stretch.joints[f"{side}_hip"] + stretch.up for side in SIDES}
-    joints = upright | stretch.joints
-    return joint_angles(np.stack(list(joints.values()), axis=1), tuple(joints), stretch.up)
+def _double_support(stride: Stride) -> np.ndarray:
+    """[2] the seconds in which both feet are down. They are negative where both are in the air."""
+    first, opposite, last = stride.swings
+    return np.array([opposite.start - first.stop, last.start - opposite.stop])
 
 
-def _distances(footfalls: Sequence[np.ndarray], side: str, up: np.ndarray) -> dict[str, float]:
-    """The stride, and the step that ends it, along and across the line of the stride."""
-    stride, step = footfalls[2] - footfalls[0], footfalls[2] - footfalls[1]
-    forward = unit(stride)
-    outward = np.cross(up, forward) * (1 if side == "left" else -1)
-    return {
-        "stride_length_m": float(length(stride)),
-        "step_length_m": float(step @ forward),
-        "step_width_m": float(step @ outward),
-    }
+def _notes(gait: Gait, points: set[str], body: Body) -> Iterator[str]:
+    def has(part: str) -> bool:
+        return points >= set(both_sides(part))
 
-
-def _generated_share(stretch: Stretch, side: str, rows: slice) -> float:
-    """Of the leg's joints, or of the foot's points if that is more: the events rest on those."""
-    leg, foot = (
-        [stretch.generated[name][rows] for p in parts if (name := f"{side}_{p}") in stretch.joints]
-        for parts in (LEG_PARTS, stretch.foot_parts)
-    )
-    return float(max(np.mean(leg), np.mean(foot)))
-
-
-def _notes(
-    events: int, cycles: Sequence[Cycle], parts: Sequence[str], motion: Motion
-) -> Iterator[str]:
-    if not events:
+    if not gait.events:
         yield (
-            "No gait was found: there are no three steps in a row of straight, steady walking or "
-            "running."
+            "No gait was found: there are no three steps in a row of straight walking or running. "
+            "For squats, jumps and rising from a chair, run `mocap tasks`."
         )
         return
-    if not cycles:
-        yield "There are gait events but no whole cycle, from a foot's strike to its next."
-    if generated := sum(cycle.generated for cycle in cycles):
+    if not gait.cycles:
+        yield "There are steps but no whole cycle, from a foot's strike to its next."
+    if generated := sum(cycle.generated for cycle in gait.cycles):
         yield (
-            f"{generated} of {len(cycles)} cycles are largely generated, not measured, and are "
-            "kept out of the means."
+            f"{generated} of {len(gait.cycles)} cycles are largely generated, not measured, and "
+            "are kept out of the means."
         )
-    if "knee" not in parts:
-        yield "There are no joint angles, because there are no knee joints or knee markers."
-    else:
-        if "shoulder" not in parts:
-            yield "There are no shoulders, so the hip's angles are taken from the vertical."
-        if "ankle" not in parts:
-            yield "There are no knee or ankle angles, because there are no ankles."
-        elif not set(FOOT_PARTS) <= set(parts):
-            yield "There is no ankle angle, because that needs both the heel and the toe."
-    if "big_toe" not in parts:
-        yield "There are no toes, so toe-off is inferred from the rear foot and is less accurate."
-    if motion.rig and motion.stage in ("triangulated", "masked", "completed"):
+    if not all(cycle.steady for cycle in gait.measured()):
+        yield "A side has no steady cycle, so its means are those of a start or a stop."
+    if not has("knee"):
+        yield "There are no leg angles, because there are no knee joints or knee markers."
+    elif not has("ankle"):
+        yield "There are no knee or ankle angles, because there are no ankles."
+    if not has("shoulder") and not has("asis"):
+        yield "Nothing shows the pelvis's tilt, so the hip's angles are taken from the vertical."
+    if not any(map(has, ("big_toe", "metatarsal", "small_toe"))):
+        yield "There are no toes, so there is no ankle angle, and toe-off is less accurate."
+    if body.rig and "refine" not in body.settings:
         yield "The detector's noise in these joints blurs the events. Run `mocap refine`."
-    if motion.fps < _MIN_FPS:
-        yield f"At {motion.fps:g} fps the events are coarse. Record gait at 60 fps or more."
+    if body.fps < _MIN_FPS:
+        yield f"At {body.fps:g} fps the events are coarse. Record gait at 60 fps or more."

@@ -1,91 +1,110 @@
-"""The report's gait section, as values for gait.html: left against right, and angle curves."""
+"""Left against right as a table and as angle curves, for the report and the clinician's page."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mocap.analysis.gait import cycles as analysis
-from mocap.analysis.gait.cycles import Cycle, Gait
+from mocap.analysis import curves
+from mocap.analysis.curves import CURVE_POINTS, Parameter, Sample, mean_and_deviation
+from mocap.analysis.gait.cycles import analyse_gait
+from mocap.analysis.gait.parameters import Gait
 from mocap.analysis.verdict.metrics import PersonMetrics
+from mocap.body.stage import as_body
 from mocap.data import Motion
 from mocap.skeleton import SIDES
 from mocap.viz.report.charts import round_step
 
-Gaits = Sequence[tuple[PersonMetrics, Gait]]
-
-DISCLAIMER = analysis.DISCLAIMER
-# The layout, chosen for appearance.
+DISCLAIMER = curves.DISCLAIMER
 PLOT_SIZE = (220, 170)  # pixels inside the axes
 _MAX_TICKS = 5
 _MIN_PLOT_DEGREES = 10.0
-# The ratio of left to right means little for these: they belong to both legs, or are near zero.
-_NO_SYMMETRY = ("step_width_m", "double_support_percent")
+_X = np.linspace(0, PLOT_SIZE[0], CURVE_POINTS)
 
 
-def analyse_people(motion: Motion, people: list[PersonMetrics]) -> Gaits:
+@dataclass(frozen=True)
+class Row:
+    parameter: Parameter
+    cells: list[str]  # left, right and both
+    symmetry: float  # percent; NaN if it means nothing
+    reference: str
+
+
+@dataclass(frozen=True)
+class Line:
+    """A mean curve and its band of one standard deviation, as the points of SVG shapes."""
+
+    kind: str  # a side, or "reference"
+    mean: str
+    band: str
+    mark: float  # pixels to toe-off, or to a repetition's lowest point; NaN for none
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    ticks: list[tuple[float, float]]  # degrees, and pixels from the top
+    lines: list[Line]
+
+
+def analyse_people(motion: Motion, people: Sequence[PersonMetrics]) -> dict[str, Gait]:
     """The gait of each person who has a section in the report."""
-    return [(p, analysis.analyse_gait(motion, motion.people[p.name])) for p in people]
+    names = [person.name for person in people]
+    body = as_body(replace(motion, people={n: t for n, t in motion.people.items() if n in names}))
+    return {name: analyse_gait(body, name) for name in names}
 
 
-def summaries(gait: Gait) -> Iterator[dict[str, Any]]:
-    """A table and plots for walking and for running, of the cycles that were measured."""
-    for mode in filter(gait.measured, analysis.MODES):
-        sides = {side: gait.measured(mode, side) for side in SIDES}
-        yield {
-            "mode": mode,
-            "treadmill": any(cycle.treadmill for cycle in gait.measured(mode)),
-            "counts": [len(cycles) for cycles in sides.values()],
-            "rows": list(_rows(*sides.values())),
-            "plots": [plot for angle in analysis.ANGLES if (plot := _plot(angle, sides))],
-        }
+def rows(sample: Sample, reference: Sample | None = None) -> Iterator[Row]:
+    for parameter, sides in sample.rows():
+        own = [sides.get(side, []) for side in SIDES]
+        cells = [parameter.format_mean(sides[side]) if side in sides else "" for side in SIDES]
+        others = reference.values.get(parameter, {}) if reference else {}
+        yield Row(
+            parameter,
+            [*cells, parameter.format_mean(_pooled(sides))],
+            parameter.symmetry(*own),
+            parameter.format_mean(_pooled(others)),
+        )
 
 
-def _rows(left: list[Cycle], right: list[Cycle]) -> Iterator[dict[str, Any]]:
-    for name, parameter in analysis.PARAMETERS.items():
-        means = np.array([analysis.mean_and_deviation(side, name)[0] for side in (left, right)])
-        if np.isfinite(means).any():
-            compared = name not in _NO_SYMMETRY and means.mean() > 0
-            yield {
-                "parameter": parameter,
-                "cells": [analysis.format_mean(side, name) for side in (left, right, left + right)],
-                "symmetry": 100 * (means[0] - means[1]) / means.mean() if compared else np.nan,
-            }
+def plots(sample: Sample, reference: Sample | None = None) -> Iterator[Plot]:
+    for title, sides in sample.curves.items():
+        others = _pooled(reference.curves.get(title, {})) if reference else []
+        groups = {"reference": others, **sides}
+        if _pooled(sides):
+            yield _plot(title, {kind: _band(own) for kind, own in groups.items() if own}, sample)
 
 
-def _plot(angle: str, sides: dict[str, list[Cycle]]) -> dict[str, Any] | None:
-    """Each side's mean curve, its band of one standard deviation, and its mean toe-off."""
-    bands = {}
-    for side, cycles in sides.items():
-        if curves := [cycle.curves[angle] for cycle in cycles if angle in cycle.curves]:
-            deviation = np.std(curves, axis=0, ddof=min(len(curves) - 1, 1))
-            bands[side] = np.mean(curves, axis=0) + np.outer([-1, 0, 1], deviation)
-    if not bands:
-        return None
+def _pooled(sides: dict[str, list]) -> list:
+    return [value for values in sides.values() for value in values]
+
+
+def _band(group: list[np.ndarray]) -> np.ndarray:
+    """[3, CURVE_POINTS] the mean, with one standard deviation below it and above."""
+    deviation = np.std(group, axis=0, ddof=min(len(group) - 1, 1))
+    return np.mean(group, axis=0) + np.outer([-1, 0, 1], deviation)
+
+
+def _plot(title: str, bands: dict[str, np.ndarray], sample: Sample) -> Plot:
     values, (width, height) = np.array(list(bands.values())), PLOT_SIZE
     step = round_step(max(np.ptp(values), _MIN_PLOT_DEGREES) / _MAX_TICKS)
     ticks = step * np.arange(np.floor(values.min() / step), np.floor(values.max() / step) + 2)
-    x = np.linspace(0, width, analysis.CURVE_POINTS)
 
     def y(degrees: np.ndarray) -> np.ndarray:
         return np.interp(degrees, ticks[[0, -1]], [height, 0])
 
     lines = [
-        {
-            "side": side,
-            "mean": _points(x, y(mean)),
-            "band": f"{_points(x, y(low))} {_points(x[::-1], y(high[::-1]))}",
-            "toe_off": width * analysis.mean_and_deviation(sides[side], "stance_percent")[0] / 100,
-        }
-        for side, (low, mean, high) in bands.items()
+        Line(
+            kind,
+            mean=_points(_X, y(mean)),
+            band=f"{_points(_X, y(low))} {_points(_X[::-1], y(high[::-1]))}",
+            mark=width * mean_and_deviation(sample.marks.get(kind, []))[0] / 100,
+        )
+        for kind, (low, mean, high) in bands.items()
     ]
-    return {
-        "title": angle.replace("_", " ").capitalize(),
-        "ticks": list(zip((ticks + 0.0).tolist(), y(ticks).tolist(), strict=True)),
-        "lines": lines,
-    }
+    return Plot(title, list(zip((ticks + 0.0).tolist(), y(ticks).tolist(), strict=True)), lines)
 
 
 def _points(x: np.ndarray, y: np.ndarray) -> str:

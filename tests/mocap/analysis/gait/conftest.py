@@ -3,6 +3,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from mocap.data import Motion, Source, Track
+from mocap.geometry.vectors import dot, unit
 from mocap.skeleton import both_sides
 
 PARTS = ("shoulder", "hip", "knee", "ankle", "heel", "big_toe")
@@ -10,17 +11,18 @@ PARTS = ("shoulder", "hip", "knee", "ankle", "heel", "big_toe")
 
 def _stride(
     seconds=6.0, fps=60.0, speed=1.2, period=1.1, stance=0.62, belt=0.0, lead=0.0, lag=0.5,
-    turn=0.0, parts=PARTS, up=(0, 0, 1), noise=0.0,
+    turn=0.0, parts=PARTS, up=(0, 0, 1), noise=0.0, slope=0.0, toe_out=0.0,
 ):  # fmt: skip
     """A person whose feet rest in stance, 0.12 m apart. The left strikes at 0.3 s + k * period.
 
     The right foot follows `lag` of a period later, and lands `lead` metres farther ahead. The path
-    turns by `turn` radians a metre.
+    turns by `turn` radians a metre, and rises by `slope` metres a metre.
     """
     time = np.arange(round(seconds * fps)) / fps
-    joints = {}
+    joints, splay = {}, np.tan(np.radians(toe_out))
 
-    def place(along, aside, height):
+    def place(along, aside, height, ahead=0.0):
+        height, along = height + slope * along, along + ahead
         along = along - belt * time
         if turn:
             radius = 1 / turn - aside
@@ -34,13 +36,16 @@ def _stride(
         along, lift = speed * (0.3 + period * steps) + lead * (out < 0), np.sin(np.pi * swing) / 12
         hip, ankle = place(speed * time, 0.09 * out, 0.85), place(along, 0.06 * out, 0.08 + lift)
         bend = np.sqrt(np.clip(0.45**2 - np.sum((hip - ankle) ** 2, axis=1) / 4, 1e-4, None))
+        ahead = place(speed * time, 0.09 * out, 0.85, 1.0) - hip
+        leg = unit(ankle - hip)
         points = {
             "shoulder": place(speed * time, 0.18 * out, 1.35),
             "hip": hip,
-            "knee": place((speed * time + along) / 2 + bend, 0.075 * out, 0.465 + lift / 2),
+            "knee": (hip + ankle) / 2
+            + bend[:, None] * unit(ahead - dot(ahead, leg)[:, None] * leg),
             "ankle": ankle,
-            "heel": place(along - 0.06, 0.06 * out, 0.02 + lift),
-            "big_toe": place(along + 0.16, 0.06 * out, 0.02 + lift),
+            "heel": place(along, (0.06 - 0.06 * splay) * out, 0.02 + lift, -0.06),
+            "big_toe": place(along, (0.06 + 0.16 * splay) * out, 0.02 + lift, 0.16),
         }
         joints |= {f"{side}_{part}": point for part, point in points.items()}
     names = both_sides(*parts)

@@ -25,6 +25,11 @@ def test_each_person_gets_cycles_and_events_or_a_reason(stride, command, tmp_pat
     assert [row["generated"] for row in cycles[:3]] == ["1", "1", "0"]
     assert float(cycles[2]["stride_length_m"]) == pytest.approx(1.32, abs=0.01)
     assert len(rows(folder / "events" / "person_0.csv")) == 22
+    assert len(rows(folder / "steps" / "person_0.csv")) == 11
+    curves = rows(folder / "curves" / "person_0.csv")
+    assert len(curves) == 101 * len(cycles)
+    knee = [float(row["knee_flexion_deg"]) for row in curves if row["cycle"] == "3"]
+    assert max(knee) - min(knee) == pytest.approx(float(cycles[2]["knee_flexion_range_deg"]), 1e-3)
     assert rows(folder / "person_a%3Ab.csv") == []
     assert re.search(r"Speed \(m/s\) +1\.20 ± 0\.00 +1\.20", printed)
     assert "Person a:b: No gait was found" in printed
@@ -54,14 +59,14 @@ def test_the_report_compares_the_sides_and_draws_the_curves(stride, tmp_path):
     limp = stride(lead=0.1, belt=1.2)
     people = {"<b>": limp.people["0"], "1": stride(speed=0.0).people["0"]}
     mocap.save(replace(limp, people=people), tmp_path / "refined.h5")
-    section = write_report(tmp_path).read_text().partition('<section id="gait">')[2]
+    section = write_report(tmp_path).read_text().partition('<section id="gait"')[2]
     section = section.partition("</section>")[0]
     assert "Person &lt;b&gt;, walking on a treadmill" in section
     row = re.search(r"Step length.*?</tr>", section, re.S)[0]
     left, right, both = map(float, re.findall(r"([\d.]+) ±", row))
     assert (left, right, both) == pytest.approx((0.56, 0.76, 0.66), abs=0.02)
     assert float(re.search(r"(\S\d+\.\d)%", row)[1]) == pytest.approx(-30, abs=2)
-    assert (section.count("<svg"), section.count("<polyline")) == (4, 8)
+    assert (section.count("<svg"), section.count("<polyline")) == (10, 16)
     assert "Person 1: No gait was found" in section
     assert "not a medical device" in section
     assert "nan" not in section

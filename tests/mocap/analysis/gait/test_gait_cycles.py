@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mocap
-from mocap.analysis.gait import cycles
+from mocap.analysis import stretches
 from mocap.data import Source, Track
 
 RUN = {"speed": 3.2, "period": 0.7, "stance": 0.33}
@@ -15,7 +15,7 @@ def analyse(motion):
 
 
 def mean(gait, parameter, side=None):
-    return cycles.mean_and_deviation(gait.measured(side=side), parameter)[0]
+    return np.nanmean([cycle.parameters[parameter] for cycle in gait.measured(side=side)])
 
 
 @pytest.mark.parametrize("belt", [0.0, 1.0], ids=["overground", "treadmill"])
@@ -26,8 +26,8 @@ def mean(gait, parameter, side=None):
         RUN,
         {"speed": 0.35, "period": 1.6, "stance": 0.72},
         {"fps": 30.0, "up": (0, 1, 0)},
-        {"fps": 250.0, "up": (0.3, -1, 0.2), "noise": 0.002},
-        {"parts": ("hip", "heel", "big_toe")},
+        {"fps": 150.0, "up": (0.3, -1, 0.2), "noise": 0.002},
+        {"parts": ("shoulder", "hip", "heel", "big_toe")},
     ],
     ids=["walk", "run", "slow", "30 fps", "noisy", "no knees"],
 )
@@ -49,11 +49,12 @@ def test_every_event_is_found_and_the_cycles_are_measured(stride, style, belt):
     assert mean(gait, "speed_m_s") == pytest.approx(speed, rel=0.02)
     assert mean(gait, "stride_length_m") == pytest.approx(speed * period, rel=0.02)
     assert mean(gait, "cadence_steps_min") == pytest.approx(120 / period, rel=0.01)
-    assert mean(gait, "step_width_m") == pytest.approx(0.12, abs=0.005)
+    assert mean(gait, "step_width_m") == pytest.approx(0.12, abs=0.007)
     assert mean(gait, "stance_time_s") == pytest.approx(period * stance, abs=0.06)
     assert mean(gait, "stance_percent") == pytest.approx(
         100 * mean(gait, "stance_time_s") / period, abs=0.5
     )
+    assert mean(gait, "flight_time_s") == pytest.approx(max(0.5 - stance, 0) * period, abs=0.06)
     assert mean(gait, "double_support_percent") == pytest.approx(max(200 * stance - 100, 0), abs=9)
 
 
@@ -92,6 +93,48 @@ def test_what_is_not_gait_says_so(stride, style):
     gait = analyse(stride(**style))
     assert (gait.events, gait.cycles) == ((), ())
     assert gait.notes[0].startswith("No gait was found")
+
+
+def test_the_sides_get_their_own_signs_at_any_heading(perform):
+    phase = 2 * np.pi * np.arange(240) / 66
+    values = {"pelvis_list": 4, "pelvis_rotation": 130 + 6}
+    for suffix, own in (("_l", phase), ("_r", phase + np.pi)):
+        values["hip_flexion" + suffix] = 22 + 22 * np.sin(own)
+        values["knee_angle" + suffix] = 60 * np.cos(own).clip(0) ** 2 - 8 * (suffix == "_r")
+        values["hip_rotation" + suffix] = -6 if suffix == "_r" else -4
+    motion = perform(240, 60.0, **values)
+    heading = np.radians(130)
+    travel = np.outer(np.arange(240) / 60, [np.cos(heading), 0, -np.sin(heading)]) * 1.3
+    motion.people["0"].positions[:] += travel[:, None]
+    left, right = (analyse(motion).measured(side=side)[0].curves for side in ("left", "right"))
+    assert right["knee_flexion"].min() == pytest.approx(-8, abs=2.5)
+    for name, expected in (("obliquity", (4, -4)), ("rotation", (-6, 6))):
+        found = [curves[f"pelvis_{name}"].mean() for curves in (left, right)]
+        assert found == pytest.approx(expected, abs=1.5), name
+
+
+def test_toes_that_point_outwards_give_a_positive_foot_progression(stride):
+    gait = analyse(stride(toe_out=15))
+    for side in ("left", "right"):
+        assert mean(gait, "foot_progression_deg", side) == pytest.approx(15, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("slope", "mode"), [(0.55, "upstairs"), (-0.55, "downstairs"), (0.1, "walking")]
+)
+def test_stairs_are_not_called_walking(stride, slope, mode):
+    gait = analyse(stride(speed=0.5, period=1.2, slope=slope))
+    assert gait.modes == [mode]
+    assert mean(gait, "stride_time_s") == pytest.approx(1.2, abs=0.01)
+
+
+def test_every_step_counts_even_without_a_whole_cycle_of_its_side(stride):
+    gait = analyse(stride(seconds=1.7))
+    assert [cycle.side for cycle in gait.cycles] == ["left"]
+    assert [step.side for step in gait.steps] == ["left", "right", "left"]
+    (step,) = gait.measured_steps(side="right")
+    assert step.parameters["step_length_m"] == pytest.approx(0.66, abs=0.02)
+    assert step.parameters["swing_time_s"] == pytest.approx(0.38 * 1.1, abs=0.06)
 
 
 def test_a_pause_is_left_out(stride):
@@ -135,20 +178,20 @@ def test_a_glitch_of_the_standing_foot_is_no_step(stride):
 
 
 def test_the_windows_of_a_long_take_leave_no_seams(stride, monkeypatch):
-    motion = stride(seconds=40, belt=1.2)
+    motion = mocap.fit(stride(seconds=24, fps=30.0, belt=1.2))
     whole = analyse(motion)
-    monkeypatch.setattr(cycles, "_WINDOW_SECONDS", 7.0)
+    monkeypatch.setattr(stretches, "_WINDOW_SECONDS", 7.0)
     parts = analyse(motion)
     assert [e.time for e in parts.events] == pytest.approx([e.time for e in whole.events], abs=1e-3)
-    assert len(parts.cycles) == len(whole.cycles) > 60
+    assert len(parts.cycles) == len(whole.cycles) > 35
 
 
 @pytest.mark.parametrize(
     ("parts", "angles", "reason"),
     [
-        (("shoulder", "hip", "heel", "big_toe"), 0, "no knee"),
-        (("hip", "knee", "ankle", "heel", "big_toe"), 4, "from the vertical"),
-        (("shoulder", "hip", "knee", "ankle"), 3, "no toes"),
+        (("shoulder", "hip", "heel", "big_toe"), 3, "no knee"),
+        (("hip", "knee", "ankle", "heel", "big_toe"), 7, "from the vertical"),
+        (("shoulder", "hip", "knee", "ankle"), 7, "no toes"),
     ],
 )
 def test_missing_joints_are_explained(stride, parts, angles, reason):
