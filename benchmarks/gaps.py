@@ -1,18 +1,15 @@
 """The prior on lost limbs and lost people: accuracy, physics, personal style and uncertainty.
 
-python -m benchmarks.gaps [--split val] [--release CHECKOUT] [--ckpt FILE] [STUDY ...]
+python -m benchmarks.gaps [--split val] [--ckpt FILE] [STUDY ...]
 
 Every study runs the prior, the prior with a part switched off, and the Kalman smoother on the same
-corrupted motion. With --release it also runs another checkout's own code and weights.
+corrupted motion.
 """
 
 from __future__ import annotations
 
 import argparse
 import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,14 +37,10 @@ from mocap.stages.completion.windowing import TrackReader
 
 DATA = Path(os.environ.get("MOCAP_DATA", "data"))
 NOISE = 0.01  # metres a coordinate
-SAMPLES, SCORED_WINDOWS = 8, 64  # of the energy score
 _FILMED_CLIPS = 40  # five cameras leave few joints to generate
 _PLANTED_SPEED, _PLANTED_HEIGHT = 0.15, 0.03  # m/s; metres above the joint's lowest
 _SLOW_SPEED = 0.6  # m/s: the mean over the limb joints of a slow clip
 _LEG = ("knee", "ankle", "heel", "big_toe")
-_RELEASE_SCRIPT = """import sys, mocap
-done = mocap.complete(mocap.load(sys.argv[1]))
-mocap.save(done, sys.argv[2]), mocap.save(mocap.refine(done), sys.argv[3])"""
 # The simulator's own detector, and one with slow, correlated errors. Both often lose a limb.
 _OCCLUDED = KeypointNoise(occlusion_rate=0.8, gap_rate=0.4, max_occlusion_time=1.5)
 _CORRELATED = replace(_OCCLUDED, jitter=0.004, slow_drift=0.008, shift=0.004, correlation=0.4)
@@ -60,7 +53,6 @@ Results = Iterator[tuple[str, Motion, Motion]]  # the method's name, completed a
 class Bench:
     split: str
     ckpt: str | None
-    release: Path | None
     only: list[str]
 
     @cached_property
@@ -85,33 +77,22 @@ class Bench:
         changes = {
             "prior": {},
             "no decoder": {"steps": 0},
-            "one step": {"steps": 1},
+            "two steps": {"steps": 2},
             "no physics": {"physics": False},
             "no retrieval": {},
         }
-        names = ("prior", *variants, "Kalman", *(["release"] if self.release else []))
+        names = ("prior", *variants, "Kalman")
         for name in (name for name in names if not self.only or name in self.only):
             if name == "Kalman":
                 done = mocap.complete(motion, CompleteSettings("classical"))
                 yield name, done, mocap.refine(done, RefineSettings("classical"))
-            elif name == "release":
-                yield name, *self._run_release(motion)
             else:
                 first, second = (replace(method, **changes[name]) for method in self.methods)
                 context = _own_window_only if name == "no retrieval" else TrackReader.context
                 with mock.patch.object(TrackReader, "context", context):
                     done = complete_with(first, motion, CompleteSettings())
-                    refined = refine_with(second, done, RefineSettings())
+                    refined = refine_with(second, done, RefineSettings(steps=second.steps or 1))
                 yield name, done, refined
-
-    def _run_release(self, motion: Motion) -> tuple[Motion, Motion]:
-        with tempfile.TemporaryDirectory() as folder:
-            files = [Path(folder, f"{name}.h5") for name in ("given", "completed", "refined")]
-            mocap.save(motion, files[0])
-            environment = os.environ | {"PYTHONPATH": str(self.release)}
-            command = [sys.executable, "-c", _RELEASE_SCRIPT, *files]
-            subprocess.run(command, check=True, cwd=self.release, env=environment)
-            return mocap.load(files[1]), mocap.load(files[2])
 
 
 _READ_CONTEXT = TrackReader.context
@@ -169,7 +150,7 @@ def limbs(bench: Bench) -> None:
             feet = lost & np.isin(np.arange(len(BODY_JOINTS)), body.FEET)
             true = 100 * speed[feet & planted].mean()
             print(f"{title}, {trial.gap} s; planted feet truly {true:.1f} cm/s")
-            variants = ("no decoder", "one step", "no physics", "no retrieval")
+            variants = ("no decoder", "two steps", "no physics", "no retrieval")
             for name, done, refined in bench.run(given, *variants):
                 found = stacked(refined)
                 errors = [1000 * length(stacked(m) - truth)[lost].mean() for m in (done, refined)]
@@ -181,41 +162,41 @@ def limbs(bench: Bench) -> None:
                 )
 
 
-def energy(bench: Bench) -> None:
-    """The energy score of each lost joint's samples, beside a Gaussian about the encoder's mean."""
-    rng, sampler = np.random.default_rng(0), bench.methods[0]
-    given = cmu.corrupt(bench.cmu, cmu.TRIALS[1], 0)
-    scores = []
-    for track, clip in list(zip(given.people.values(), bench.cmu, strict=True)):
-        reader, rows = TrackReader(given, track, rays=False), slice(0, len(clip))
-        window = reader.window(rows, 0, sampler.window)
-        lost = np.isnan(track.positions[window.rows][..., 0])
-        if not lost.any() or len(scores) == SCORED_WINDOWS:
-            continue
-        lengths = np.median(body.link_lengths(clip), axis=0) / reader.size
-        inputs = (
-            [reader.evidence(window)],
-            [0],
-            reader.rate,
-            lengths,
-            [reader.context(rows, window)],
-        )
-        (drawn,) = replace(sampler, samples=SAMPLES, draws_last=True)(*inputs)
-        (mean,) = replace(sampler, steps=0)(*inputs)
-        noise = rng.standard_normal((SAMPLES // 2, *mean.positions.shape))
-        gaussian = mean.positions + 0.63 * mean.scale[..., None] * np.concatenate([noise, -noise])
-        truth = clip[window.rows][lost]
-        both = (reader.size * s[:, : len(lost)][:, lost] for s in (drawn.samples, gaussian))
-        scores.append([_energy_score(samples, truth) for samples in both])
-    ours, gaussian = 1000 * np.concatenate(scores, axis=1).mean(1)
-    print(f"Energy score, 1 s gaps: {ours:.1f} mm, the Gaussian's {gaussian:.1f} mm")
+def lose_long_gaps(clips: Clips, whole: bool, count: int = 48) -> tuple[Clips, Clips]:
+    """True and corrupted stretches, in which a limb or the `whole` body is lost for 1 to 2 s."""
+    rng, truths, givens = np.random.default_rng(0), [], []
+    long = [clip for clip in clips if len(clip) >= 110]
+    limbs = [body.indices(*p, side=s) for s in SIDES for p in (("elbow", "wrist"), _LEG)]
+    for case in range(count):
+        clip = long[case % len(long)]
+        clip = clip[rng.integers(max(len(clip) - 150, 0) + 1) :][:150]
+        frames = rng.integers(30, 60)
+        start = rng.integers(20, len(clip) - frames - 20)
+        joints = slice(None) if whole else limbs[rng.integers(len(limbs))]
+        noisy = clip + rng.normal(0, NOISE / 2, clip.shape)
+        truths.append(clip)
+        givens.append(lose(noisy, slice(start, start + frames), joints))
+    return truths, givens
 
 
-def _energy_score(samples: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """[N] of samples [S, N, 3]. A sample is not compared with itself or its antithetic twin."""
-    index = np.arange(len(samples)) % (len(samples) // 2)
-    spread = length(samples[:, None] - samples)[index[:, None] != index].mean(0)
-    return length(samples - truth).mean(0) - spread / 2
+def people(bench: Bench) -> None:
+    """The whole person is lost for 1 to 2 s; the error, and the hips' top speed over the true."""
+    for title, clips in bench.sets.items():
+        truths, givens = lose_long_gaps(clips, whole=True)
+        lost = np.isnan(np.concatenate(givens)[..., 0])
+        print(title)
+        for name, _, refined in bench.run(as_motion(givens, cmu.FPS), "two steps"):
+            error = length(stacked(refined) - np.concatenate(truths))[lost].mean()
+            cases = zip(refined.people.values(), truths, givens, strict=True)
+            ratios = [_top_speed(t.positions, g) / _top_speed(true, g) for t, true, g in cases]
+            over = np.sum(np.array(ratios) > 1.3)
+            print(
+                f"  {name:13} {1000 * error:.1f} mm; over 1.3 in {over}, at most {max(ratios):.2f}"
+            )
+
+
+def _top_speed(clip: np.ndarray, given: np.ndarray) -> float:
+    return length(np.diff(clip[:, body.HIPS].mean(1), axis=0))[np.isnan(given[1:, 0, 0])].max()
 
 
 def slow(bench: Bench) -> None:
@@ -256,13 +237,13 @@ def jumps(bench: Bench) -> None:
         given = as_motion([lose(clip, gap, slice(None)) for clip in clips], rates[0])
         truth, lost = np.concatenate(clips), np.isnan(stacked(given)[..., 0])
         lost &= np.isfinite(truth[..., 0])
-        for name, done, refined in bench.run(given, "no physics"):
+        for name, _, refined in bench.run(given, "no physics"):
             pairs = zip(clips, refined.people.values(), strict=True)
             heights = [(t.positions - clip)[gap][:, body.HIPS, 2].mean(1) for clip, t in pairs]
             worst = [round(1000 * float(max(errors, key=abs))) for errors in heights]
             line = f"  {name:13} the hips' height is off by at most {worst} mm"
             if name != "Kalman":
-                radius = stacked(done if name == "release" else refined, "uncertainty")
+                radius = stacked(refined, "uncertainty")
                 held = (length(stacked(refined) - truth) <= radius)[lost].mean()
                 line += f"; the radius holds {100 * held:.0f}%"
             print(line)
@@ -320,7 +301,7 @@ def cameras(bench: Bench) -> None:
 
 
 STUDIES: dict[str, Callable[[Bench], None]] = {
-    study.__name__: study for study in (limbs, energy, slow, clean, cameras, jumps, gaits)
+    study.__name__: study for study in (limbs, people, slow, clean, cameras, jumps, gaits)
 }
 
 
@@ -329,10 +310,9 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=", ".join(STUDIES))
     parser.add_argument("--split", choices=("test", "val"), default="test")
     parser.add_argument("--ckpt")
-    parser.add_argument("--release", type=Path)
     parser.add_argument("--only", action="append", default=[], help="run this method alone")
     given = parser.parse_args()
-    bench = Bench(given.split, given.ckpt, given.release, given.only)
+    bench = Bench(given.split, given.ckpt, given.only)
     with threadpool_limits(1, "blas"):
         for name in given.studies or STUDIES:
             print(f"== {name}: {STUDIES[name].__doc__}")

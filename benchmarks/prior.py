@@ -29,7 +29,7 @@ from mocap.research.evaluation.datasets import load_benchmark
 from mocap.skeleton import LIMB_BONES, LIMB_JOINTS
 
 METHODS = ("mmdm", "classical")
-# Chosen, so that the detector's own mistakes do not dominate the score.
+# These keep the detector's own mistakes from dominating the score.
 _MIN_CONFIDENCE = 0.6
 _MAX_RESIDUAL = 0.15  # metres
 

@@ -1,6 +1,6 @@
 """Gaussian observations of a window of motion, in information form, and a method's estimate.
 
-Every method of completion and refinement takes `Evidence` and returns an `Estimate`. T counts
+Every method of completion and refinement takes `Evidence` and returns an `WindowEstimate`. T counts
 frames and J joints.
 """
 
@@ -16,7 +16,7 @@ from mmdm import body
 # The kinds of observation, from the least informative to the most.
 UNOBSERVED, RAY, MASKED, MEASURED = range(4)
 
-# These are chosen. The shipped weights were trained with them.
+# The shipped weights were trained with these.
 MIN_NOISE = 0.002  # metres; no observation counts as more exact than this
 _MASKED_VARIANCE_FACTOR = 4.0  # a masked measurement is kept, with its variance inflated
 _DEPTH_SIGMA_FROM_JOINTS = 3.0  # metres along a ray: wide, so that the motion decides the depth
@@ -107,13 +107,12 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class WindowEstimate:
     """A method's result for one window."""
 
     positions: np.ndarray  # [T, J, 3] metres
     scale: np.ndarray  # [T, J] metres: the expected error
     deviation: np.ndarray | None = None  # [T, J] metres: half the radius of 90% confidence
-    samples: np.ndarray | None = None  # [S, T, J, 3] of which `positions` is the mean
 
 
 def _depth_from_size(direction: np.ndarray, lengths: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from mmdm.evidence import MASKED, MEASURED, RAY, UNOBSERVED, Evidence
 PROCESS_NOISE = 3.0  # m^2/s^3, of an ankle
 TIME_CONSTANT = 0.16  # seconds in which a joint's velocity decays
 
-# The rest are chosen. In the first pass every joint also has the whole body's motion.
+# In the first pass every joint also has the whole body's motion.
 _WORLD_PROCESS_NOISE = 1.5 * (0.3 + body.MOBILITY)
 _WORLD_TIME_CONSTANT = 0.4
 _OUTLIER_SIGMAS, _OUTLIER_METRES = 4.0, 0.04  # a residual past both has half its weight or less
@@ -37,6 +37,8 @@ _PAIR_WEIGHT = np.where(np.isin(_LEFT_RIGHT_PAIRS[:, 0], body.TORSO), 1.0, 0.1)
 _FALLBACK_WEIGHT = 1e-3  # of smoothed joints, which carry the centre where nothing is observed
 _HEADING_SIGMA = 0.13  # seconds, of the kernel that smooths the heading
 _HEADING_TAIL = 0.01  # the height of that kernel's tails, which bridge gaps
+_SUDDEN_TURN, _TURN_REACH = 8.0, 0.4  # rad/s, and the seconds to each side over which it is spread
+_WELL_SEEN_PAIRS = 1.0  # With less weight of left-right pairs than this, the heading is unsure.
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,22 @@ def _estimate_heading(paths: np.ndarray, weight: np.ndarray, rate: float) -> np.
     share = _PAIR_WEIGHT * np.minimum(weight[:, left], weight[:, right])
     leftward = np.einsum("tp,tpc->tc", share, paths[:, left] - paths[:, right])
     leftward = _heading_kernel(len(paths), max(round(_HEADING_SIGMA * rate), 1)) @ leftward
-    return np.exp(1j * np.arctan2(-leftward[:, 0], leftward[:, 1]))
+    yaw = np.unwrap(np.arctan2(-leftward[:, 0], leftward[:, 1]))
+    return np.exp(1j * _spread_turns(yaw, share.sum(1) < _WELL_SEEN_PAIRS, rate))
+
+
+def _spread_turns(yaw: np.ndarray, unsure: np.ndarray, rate: float) -> np.ndarray:
+    """Spread a sudden turn over the `unsure` frames around it.
+
+    The mean of two opposite headings flips from one to the other within a frame.
+    """
+    sudden = np.flatnonzero((np.abs(np.diff(yaw)) * rate > _SUDDEN_TURN) & unsure[1:] & unsure[:-1])
+    if not len(sudden):
+        return yaw
+    frames = np.arange(len(yaw))
+    free = unsure & (np.abs(frames[:, None] - sudden).min(1) < _TURN_REACH * rate)
+    free[[0, -1]] = False
+    return np.interp(frames, frames[~free], yaw[~free])
 
 
 def _mean_pose(local: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Proposals from beyond a joint's own path: the person's other cycles, inertia and free flight.
 
-The constants are chosen, and the shipped weights were trained with them.
+The shipped weights were trained with these constants.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ class Context:
     start: float  # seconds: the window's first frame, on the exemplars' clock
     gravity: float = body.GRAVITY  # m/s^2; it is scaled with the body
     initial: np.ndarray | None = None  # [T, J, 3] generated joints to refine; NaN for the others
+    person: int = 0  # It keeps the draws of different people independent.
 
 
 def propose_from_context(

@@ -13,16 +13,17 @@ import numpy as np
 
 from mmdm import body
 from mmdm.compiling import compiled
-from mmdm.evidence import MASKED, MEASURED, RAY, Evidence
+from mmdm.evidence import MASKED, MEASURED, RAY, UNOBSERVED, Evidence
 
-_GATE = 3.0  # chosen: the Mahalanobis distance within which an observation exerts no correction
-_CONSTRAINT_ITERATIONS = 4  # chosen: more meet the lengths more closely, and take longer
+_GATE = 3.0  # Within this Mahalanobis distance an observation exerts no correction.
+_CONSTRAINT_ITERATIONS = 4  # More meet the lengths more closely, and take longer.
 
 # Tuned on the 1 s gaps of CMU `val`.
 _ERROR_PER_MATCH_DISTANCE = 2.5
-_CYCLE_SHARPNESS = 4  # chosen: above 2, since the network has seen the retrieved path already
+_SMOOTHING_PASSES = 2  # Each is a binomial filter of three frames.
+_CYCLE_SHARPNESS = 4  # It is above 2 since the network has seen the retrieved path already.
 
-# These are chosen too, and checked on CMU `val`.
+# The constants of physics were checked on CMU `val`.
 _CONTACT_RAMP = (0.5, 0.8)  # the probabilities between which a foot goes from free to held
 _PLANTED_SPEED = 0.03  # m/s: the standard deviation of a held foot's velocity
 _CORRECTION_TIME = 0.1  # seconds over which a correction fades
@@ -45,6 +46,7 @@ class Guide:
     gravity: float
     cycles: np.ndarray  # [T, J, 3] the path that was retrieved from the person's own cycles
     match_distance: np.ndarray  # [T, J] metres
+    follows_cycles: bool = True
 
     def __call__(
         self, positions: np.ndarray, scale: np.ndarray, contact: np.ndarray | None
@@ -54,7 +56,9 @@ class Guide:
         `contact` [T, J] holds the probabilities of `Encoding.contact`; None leaves out physics.
         """
         free = self.evidence.kind != MEASURED
-        positions = project_to_cycles(positions, scale, free, self.cycles, self.match_distance)
+        if self.follows_cycles:
+            positions = project_to_cycles(positions, scale, free, self.cycles, self.match_distance)
+        positions = smooth_lost_body(positions, (self.evidence.kind == UNOBSERVED).all(1))
         positions = project_to_evidence(positions, self.evidence, self.inlier_weight)
         positions = project_to_lengths(positions, scale, self.lengths)
         if contact is None or not free.any():
@@ -83,6 +87,15 @@ def project_to_cycles(
     error = _ERROR_PER_MATCH_DISTANCE * np.maximum(match_distance, typical)
     share = free / (1 + (error / scale) ** _CYCLE_SHARPNESS)
     return positions + share[..., None] * (cycles - positions)
+
+
+def smooth_lost_body(positions: np.ndarray, lost: np.ndarray) -> np.ndarray:
+    """Smooth the frames in which the whole body is `lost` [T]. There the network's tokens show."""
+    rows = np.flatnonzero(lost[1:-1]) + 1
+    out = positions.copy()
+    for _ in range(_SMOOTHING_PASSES):
+        out[rows] += (out[rows - 1] - 2 * out[rows] + out[rows + 1]) / 4
+    return out
 
 
 def project_to_evidence(

@@ -1,8 +1,8 @@
-"""Inference with the prior: guided DDIM sampling for completion, and SDEdit for refinement.
+"""Inference with the prior: its best estimate, or a draw by guided DDIM sampling.
 
-Completion runs the reverse process from pure noise. Refinement (Meng et al., 2022) starts it at an
-intermediate step, from the completed motion. Each prediction of the clean motion is guided, and
-completion then draws from the decoder's covariance about it. B counts windows and S samples.
+The decoder's first prediction, from pure noise, is the best estimate. Further steps draw from the
+decoder's covariance about each guided prediction. In refinement they are SDEdit (Meng et al., 2022)
+instead, which starts from the completed motion at an intermediate step. B counts windows.
 """
 
 from __future__ import annotations
@@ -10,22 +10,22 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 
 from mmdm import body
 from mmdm.classical.baseline import Baseline, estimate, rotate_by_heading
-from mmdm.evidence import RAY, Estimate, Evidence
+from mmdm.evidence import RAY, Evidence, WindowEstimate
 from mmdm.nn.backend import Array
 from mmdm.prior.context import Context
+from mmdm.prior.drawing import SPREAD, settle, smooth_noise
 from mmdm.prior.features import prepare_inputs
 from mmdm.prior.guidance import Guide
-from mmdm.prior.loading import FirstPrior
 from mmdm.prior.network import RADIUS_PER_MEAN_ERROR, SIGMA_PER_MEAN_ERROR, Denoised, Prior
 
-_REFINE_FROM = 0.5  # chosen: the share of the schedule at which refinement starts
-# Chosen: this share of the distance to a rejected measurement joins the radius.
+_REFINE_FROM = 0.5  # Refinement in several steps starts at this share of the schedule.
+# This share of the distance to a rejected measurement joins the radius.
 _OUTLIER_SHARE = 0.5
 
 
@@ -58,14 +58,14 @@ class _Window:
         contact = None if contact is None else self.unmirror(contact)
         return self.guide(self.to_world(residual), self.unmirror(self.scale), contact)
 
-    def summarise(self, samples: np.ndarray, log_radius: np.ndarray) -> Estimate:
-        """The mean of samples [S, T, J, 3], with the decoder's radius widened at outliers."""
-        positions, evidence = samples.mean(0), self.guide.evidence
+    def summarise(self, positions: np.ndarray, log_radius: np.ndarray) -> WindowEstimate:
+        """The estimate of world `positions` [T, J, 3], with its radius widened at outliers."""
+        evidence = self.guide.evidence
         deviation = self.unmirror(self.scale * np.exp(log_radius))
         rejected = (1 - self.base.inlier_weight) * (evidence.kind > RAY)
         moved = _OUTLIER_SHARE * rejected * np.linalg.norm(positions - evidence.point, axis=-1)
         deviation = np.hypot(deviation, moved / RADIUS_PER_MEAN_ERROR)
-        return Estimate(positions, deviation, deviation, samples)
+        return WindowEstimate(positions, deviation, deviation)
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,13 @@ class PriorMethod:
     With `steps` of 0 the decoder does not run, and the result is the encoder's guided estimate.
     """
 
-    network: Prior | FirstPrior
+    network: Prior
     samples: int = 0
-    steps: int = 2  # predictions of the decoder in a row; the first is at the top step
+    steps: int = 1  # predictions of the decoder in a row; the first is at the top step
     seed: int = 0
     physics: bool = True
-    draws_last: bool = False  # also draw at the last step: true samples, but a noisier mean
-    uses_context = True
+    draw: bool = False  # give one sample in place of the mean
+    is_prior = True
 
     @property
     def window(self) -> int:
@@ -98,7 +98,7 @@ class PriorMethod:
         rate: float,
         lengths: np.ndarray,
         contexts: Sequence[Context] = (),
-    ) -> list[Estimate]:
+    ) -> list[WindowEstimate]:
         """Estimate each window. Its number seeds its noise.
 
         Windows with odd numbers are mirrored, so that the network's left-right bias averages out.
@@ -127,10 +127,12 @@ class PriorMethod:
         else:
             first = Denoised(zeros, zeros[..., 0], encoding.contact, lambda noise: noise)
         positions = self._guide(encoded, first)
-        if self.samples and self.steps and (self.steps > 1 or self.draws_last):
+        if self.draw:
+            samples = [self._draw(encoded, positions, first, condition, contexts)]
+        elif self.samples and self.steps > 1:
             timesteps = decoder.schedule.ddim_timesteps(self.steps)[1:]
             samples = [
-                self._reverse(encoded, positions, first, timesteps, condition, draw)
+                self._reverse(encoded, positions, first, timesteps, condition, draw)[0]
                 for draw in self._noise_sources(numbers)
             ]
         elif self.steps > 1:
@@ -139,11 +141,43 @@ class PriorMethod:
                     np.copyto(own, context.initial, where=np.isfinite(context.initial))
             start = max(round(_REFINE_FROM * decoder.schedule.steps) - 1, 0)
             timesteps = decoder.schedule.ddim_timesteps(self.steps - 1, start)
-            samples = [self._reverse(encoded, positions, first, timesteps, condition, None)]
+            samples = [self._reverse(encoded, positions, first, timesteps, condition, None)[0]]
         else:
             samples = [positions]
-        parts = zip(encoded, np.stack(samples, 1), self._to_numpy(first.log_radius), strict=True)
-        return [window.summarise(own, log_radius) for window, own, log_radius in parts]
+        radii = self._to_numpy(first.log_radius)
+        parts = zip(encoded, np.mean(samples, axis=0), radii, strict=True)
+        return [window.summarise(*own) for window, *own in parts]
+
+    def _draw(
+        self,
+        windows: list[_Window],
+        best: np.ndarray,
+        first: Denoised,
+        condition: tuple[Array, ...],
+        contexts: Sequence[Context],
+    ) -> np.ndarray:
+        """One sample [B, T, J, 3], given the `first` prediction and its guided positions."""
+        calls, rate = count(), windows[0].guide.rate
+
+        def noise() -> Array:
+            call, fields = next(calls), []
+            for window, context in zip(windows, contexts, strict=True):
+                key, start = (self.seed, context.person, call), round(context.start * rate)
+                field = smooth_noise(key, start, self.window, rate)
+                fields.append(body.mirror(field) if window.mirrored else field)
+            return self._stack(fields)
+
+        # The person's own cycles would pull every draw back onto one path.
+        windows = [replace(w, guide=replace(w.guide, follows_cycles=False)) for w in windows]
+        timesteps = self.network.decoder.schedule.ddim_timesteps(max(self.steps, 2))[1:]
+        drawn, last = self._reverse(windows, best, first, timesteps, condition, noise, SPREAD)
+        parts = zip(windows, drawn, best, self._contacts(last), strict=True)
+        return np.stack(
+            [
+                settle(x, mean, w.guide, w.unmirror(w.scale), w.unmirror(c))
+                for w, x, mean, c in parts
+            ]
+        )
 
     def _noise_sources(self, numbers: Sequence[int]) -> Iterator[Callable[[], Array]]:
         """For each sample, a source of noise [B, T, J, 3]. Antithetic pairs steady their mean."""
@@ -166,10 +200,12 @@ class PriorMethod:
         timesteps: list[tuple[int, int]],
         condition: tuple[Array, ...],
         draw: Callable[[], Array] | None,
-    ) -> np.ndarray:
+        spread: float = 1.0,
+    ) -> tuple[np.ndarray, Denoised]:
         """Run DDIM on from a prediction and its guided `positions` [B, T, J, 3].
 
-        Without `draw`, all noise is replaced by its mean of zero.
+        Without `draw`, all noise is replaced by its mean of zero. Returns the last guided positions
+        and prediction.
         """
         decoder = self.network.decoder
         noisy = signal_scale = noise_scale = None
@@ -178,7 +214,7 @@ class PriorMethod:
                 [w.to_residual(x) for w, x in zip(windows, positions, strict=True)]
             )
             if draw:
-                signal = signal + denoised.deviate(draw())
+                signal = signal + spread * denoised.deviate(draw())
             if noisy is None:
                 noise = draw() if draw else 0
             else:
@@ -188,16 +224,15 @@ class PriorMethod:
             noisy = signal_scale * signal + noise_scale * noise
             denoised = decoder(noisy, steps, condition)
             positions = self._guide(windows, denoised)
-        if draw and self.draws_last:
-            parts = zip(windows, positions, self._to_numpy(denoised.deviate(draw())), strict=True)
-            return np.stack([w.to_world(w.to_residual(x) + offset) for w, x, offset in parts])
-        return positions
+        return positions, denoised
 
     def _guide(self, windows: list[_Window], denoised: Denoised) -> np.ndarray:
         """The guided world positions [B, T, J, 3] of a prediction."""
-        contacts = 0.5 + 0.5 * np.tanh(0.5 * self._to_numpy(denoised.contact))  # the sigmoid
-        parts = zip(windows, self._to_numpy(denoised.signal), contacts, strict=True)
+        parts = zip(windows, self._to_numpy(denoised.signal), self._contacts(denoised), strict=True)
         return np.stack([w.guided(x, contact if self.physics else None) for w, x, contact in parts])
+
+    def _contacts(self, denoised: Denoised) -> np.ndarray:
+        return 0.5 + 0.5 * np.tanh(0.5 * self._to_numpy(denoised.contact))  # the sigmoid
 
     def _steps(self, step: int, batch: Array) -> Array:
         return self.network.backend.from_numpy(np.full(len(batch), step))

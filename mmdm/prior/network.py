@@ -27,7 +27,7 @@ KIND = "prior"
 SIGMA_PER_MEAN_ERROR = 0.63  # derived: sqrt(pi / 8), of a 3D Gaussian whose mean length is 1
 RADIUS_PER_MEAN_ERROR = 2.0  # the decoder's first guess at the 90% radius
 
-# These, and the gains of the decoder's features, are chosen. Every checkpoint depends on them.
+# Every checkpoint depends on these, and on the gains of the decoder's features.
 _OUTPUT_GAIN, _LOGIT_GAIN = 0.3, 4.0
 _MAX_LOG_SCALE = 5
 _WIDTH_PER_HEAD = 48
@@ -77,66 +77,41 @@ def rotate(backend: Backend, vectors: Array, heading: Array, inverse: bool = Fal
     return backend.xp.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
 
 
-class Encoder:
-    """Rounds of KAA on the first `features` channels, mixing the first `proposals` proposals."""
+class Prior:
+    """The whole network. The encoder runs once a window, its `decoder` once a diffusion step."""
 
-    def __init__(
-        self, backend: Backend, shape: PriorShape, features: int, proposals: int, contact: bool
-    ) -> None:
-        self.backend, self.shape, self.features, self.proposals = (
-            backend,
-            shape,
-            features,
-            proposals,
-        )
-        self.has_contact = contact
+    def __init__(self, backend: Backend, shape: PriorShape) -> None:
+        self.backend, self.shape = backend, shape
         scope, narrow = Scope(backend), shape.joint_width
-        self.embed = Linear(scope / "embed", shape.patch * features, narrow)
+        self.embed = Linear(scope / "embed", shape.patch * FEATURES, narrow)
         self.joint_codes = scope.parameter("joint_codes", (len(body.JOINTS), narrow), normal(0.3))
         self.pose_token = scope.parameter("pose_token", (shape.pose_width,), normal(0.1))
         self.rounds = [Round(scope / "rounds" / i, shape) for i in range(shape.rounds)]
         self.mix = FeedForward(scope / "mix", narrow, 2 * narrow)
-        self.head = _Head(scope / "head", shape, MIXTURE + proposals + contact)
+        self.head = _Head(scope / "head", shape, MIXTURE + PROPOSALS + 1)
+        self.decoder = DiffusionDecoder(scope / "decoder", shape)
 
     def encode(self, inputs: Mapping[str, Array]) -> Encoding:
         backend, xp = self.backend, self.backend.xp
-        features = to_patches(inputs["features"][..., : self.features], self.shape.patch)
-        joints = self.embed(features) + self.joint_codes
+        joints = self.embed(to_patches(inputs["features"], self.shape.patch)) + self.joint_codes
         poses = xp.broadcast_to(self.pose_token, (*joints.shape[:2], self.shape.pose_width))
         for kaa in self.rounds:
             joints, poses = kaa(joints, poses)
         out = self.head(self.mix(joints))
         scale = inputs["base_error"] * xp.exp(_clip_log(out[..., _LOG_SCALE]))
-        weights = out[..., MIXTURE : MIXTURE + self.proposals]
-        mixture = backend.combine(weights, inputs["proposals"][..., : self.proposals, :])
+        mixture = backend.combine(out[..., MIXTURE:-1], inputs["proposals"])
         correction = mixture + out[..., _OFFSET] * backend.detach(scale)[..., None]
-        contact = _LOGIT_GAIN * out[..., -1] if self.has_contact else xp.zeros_like(scale)
-        return Encoding(correction, scale, contact, joints, poses)
+        return Encoding(correction, scale, _LOGIT_GAIN * out[..., -1], joints, poses)
 
 
-class Diffusion:
-    """The forward process of a decoder. Its noise is white, unless a subclass colours it."""
-
-    def __init__(self, backend: Backend, shape: PriorShape) -> None:
-        self.backend, self.patch = backend, shape.patch
-        self.schedule = VarianceSchedule(shape.diffusion_steps)
-        kept = self.schedule.alpha_bar
-        self._scales = np.sqrt([kept, 1 - kept]).astype(np.float32)[..., None, None, None]
-
-    def scales(self, step: Array) -> Array:
-        """[2, B, 1, 1, 1] the factors of signal and of noise at the steps [B]."""
-        return self.backend.from_numpy(self._scales)[:, step]
-
-    def colour(self, white: Array) -> Array:
-        """Turn standard normal noise [B, T, J, 3] into the noise of the forward process."""
-        return white
-
-
-class Decoder(Diffusion):
+class DiffusionDecoder:
     """One deep round of KAA that predicts the clean residual from a noisy one."""
 
     def __init__(self, scope: Scope, shape: PriorShape) -> None:
-        super().__init__(scope.backend, shape)
+        self.backend, self.patch = scope.backend, shape.patch
+        self.schedule = VarianceSchedule(shape.diffusion_steps)
+        kept = self.schedule.alpha_bar
+        self._scales = np.sqrt([kept, 1 - kept]).astype(np.float32)[..., None, None, None]
         narrow, wide = shape.joint_width, shape.decoder_width
         self.embed = Linear(scope / "embed", 3 * shape.patch, narrow)
         estimate = _ESTIMATE_FEATURES * shape.patch
@@ -159,7 +134,12 @@ class Decoder(Diffusion):
             )
         )
 
+    def scales(self, step: Array) -> Array:
+        """[2, B, 1, 1, 1] the factors of signal and of noise at the steps [B]."""
+        return self.backend.from_numpy(self._scales)[:, step]
+
     def colour(self, white: Array) -> Array:
+        """Turn standard normal noise [B, T, J, 3] into the noise of the forward process."""
         frames, joints = map(self.backend.from_numpy, (self._frame_factor, self._joint_factor))
         slow = (frames @ white.reshape(*white.shape[:2], -1)).reshape(white.shape)
         return self.backend.to_float32(joints @ slow)
@@ -228,14 +208,6 @@ class Decoder(Diffusion):
             along = dot(axis, noise) / (_MIN_AXIS**2 + dot(axis, axis))
             total = total + out[..., channel, None] * along * axis
         return noise_scale * xp.exp(_clip_log(out[..., _LOG_SPREAD, None])) * total
-
-
-class Prior(Encoder):
-    """The whole network. The encoder runs once a window, the decoder once a diffusion step."""
-
-    def __init__(self, backend: Backend, shape: PriorShape) -> None:
-        super().__init__(backend, shape, FEATURES, PROPOSALS, contact=True)
-        self.decoder = Decoder(Scope(backend) / "decoder", shape)
 
 
 class _Head(Linear):

@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from mmdm import body
-from mmdm.nn.numpy_backend import NumpyBackend
+from mmdm.checkpoint import Checkpoint
 from mmdm.nn.torch_backend import TorchBackend
 from mmdm.prior.blocks import PriorShape
-from mmdm.prior.loading import FirstPrior, is_first_architecture, upgrade
+from mmdm.prior.loading import is_first_architecture, migrate
 from mmdm.prior.network import KIND, RADIUS_PER_MEAN_ERROR, SIGMA_PER_MEAN_ERROR, Prior, rotate
 from mmdm.training.loop import Batch, Task
 
-# All are chosen. The decoder's position loss has the weight 1.
+# The decoder's position loss has the weight 1.
 _ACCELERATION_WEIGHT, _SLIDING_WEIGHT = 0.6, 2.0
 _ENCODER_WEIGHT, _SCALE_WEIGHT, _RADIUS_WEIGHT, _CONTACT_WEIGHT = 0.4, 0.1, 0.3, 0.1
 _ENERGY_WEIGHT = 0.6
@@ -91,14 +91,13 @@ class PriorTask(Task):
     def describe(self) -> dict[str, Any]:
         return asdict(self.shape)
 
-    def migrate(self, model: dict[str, Any], weights: dict[str, Tensor]) -> bool:
-        if not is_first_architecture(model) or "joint_codes" not in weights:
+    def migrate(self, state: Checkpoint) -> bool:
+        if not is_first_architecture(state.settings) or "joint_codes" not in state.arrays:
             return False
-        stored = NumpyBackend({name: values.numpy() for name, values in weights.items()})
-        network = upgrade(FirstPrior(stored, PriorShape(**model)), np.random.default_rng(0))
-        if network.shape != self.shape:
+        migrated = migrate(state)
+        if migrated.settings != self.describe():
             return False
-        self.load_state_dict({k: torch.from_numpy(v) for k, v in network.backend.weights.items()})
+        self.load_state_dict(migrated.tensors)
         return True
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ import json
 import logging
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from lightning.pytorch.loggers import CSVLogger
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from mmdm.checkpoint import read_checkpoint, save_checkpoint
+from mmdm.checkpoint import Checkpoint, read_checkpoint, save_checkpoint
 from mmdm.devices import has_fast_bfloat16, pick_device
 from mmdm.errors import ModelError
 from mmdm.training.muon import Muon
@@ -28,7 +28,6 @@ Report = Callable[[int, int], None]  # steps done, steps in all
 WEIGHTS_FILE = "weights.safetensors"
 STATE_FILE = "state.safetensors"
 _STATE_KIND = "training-state"
-# These are chosen.
 _MUON_MIN_SIDE = 32  # thinner matrices (inputs, heads, tables) learn better with AdamW
 _ADAMW_BETAS, _ADAMW_WEIGHT_DECAY = (0.9, 0.98), 0.01
 
@@ -46,7 +45,7 @@ class Task(nn.Module):
         """The plain settings that rebuild this model from its checkpoint."""
         raise NotImplementedError
 
-    def migrate(self, model: dict[str, Any], weights: dict[str, Tensor]) -> bool:
+    def migrate(self, state: Checkpoint) -> bool:
         """Load the weights of an earlier architecture of this model; False if they are not that."""
         return False
 
@@ -96,9 +95,11 @@ class _Loop(lightning.LightningModule):
         if state.settings["model"] == _json_round_trip(self.task.describe()):
             self.task.load_state_dict(weights)
             self.resumed_state = state.tensors
-        elif not self.task.migrate(state.settings["model"], weights):
+            return
+        arrays = {name: values.numpy() for name, values in weights.items()}
+        if not self.task.migrate(replace(state, settings=state.settings["model"], arrays=arrays)):
             raise ModelError(
-                f"{path} is from the training of another model. Choose another --out folder."
+                f"{path} is from the training of another model. Choose another `out=` folder."
             )
 
     def train_dataloader(self) -> DataLoader:

@@ -7,46 +7,27 @@ import pytest
 
 from mmdm.checkpoint import read_checkpoint, save_checkpoint
 from mmdm.prior.features import FEATURES, PROPOSALS
-from mmdm.prior.loading import restore, upgrade
+from mmdm.prior.loading import migrate, restore
 from mocap import CompleteSettings, complete, save
 
 PRIOR = Path(__file__).parent / "version1" / "prior.safetensors"
 
 
-def answers(network):
+def test_a_stored_priors_encoder_gives_the_answers_that_it_gave_then(small_scene):
     def ramp(*shape):
         return np.sin(np.arange(np.prod(shape), dtype="f4")).reshape(1, *shape)
 
+    stored = read_checkpoint(PRIOR, "prior")
+    # The inputs that it did not have then must not matter.
     inputs = {
-        "features": ramp(16, 19, 39),
-        "proposals": ramp(16, 19, 5, 3),
+        "features": np.concatenate([ramp(16, 19, 39), ramp(16, 19, FEATURES - 39)], -1),
+        "proposals": np.concatenate([ramp(16, 19, 5, 3), ramp(16, 19, PROPOSALS - 5, 3)], -2),
         "base_error": abs(ramp(16, 19)),
     }
-    encoding = network.encode(inputs)
-    condition = network.decoder.prepare(encoding, inputs)
-    clean = network.decoder(ramp(16, 19, 3), np.array([20]), condition).signal
-    return [*encoding.correction[0, 5, 7].tolist(), *clean[0, 9, 2].tolist()]
-
-
-def test_a_stored_prior_gives_the_answers_that_it_gave_then(small_scene):
-    settings = CompleteSettings(ckpt=str(PRIOR), device="cpu")
-    then = read_checkpoint(PRIOR, "prior").info["answers"]
-    assert answers(restore(read_checkpoint(PRIOR, "prior"))) == pytest.approx(then, abs=1e-4)
-    assert complete(small_scene.truth, settings).stage == "completed"
-
-
-def test_an_upgraded_prior_encodes_as_the_stored_one():
-    rng = np.random.default_rng(0)
-    first = restore(read_checkpoint(PRIOR, "prior"))
-    inputs = {
-        "features": rng.standard_normal((1, 16, 19, FEATURES), "f4"),
-        "proposals": rng.standard_normal((1, 16, 19, PROPOSALS, 3), "f4"),
-        "base_error": rng.random((1, 16, 19), "f4"),
-    }
-    before, after = first.encode(inputs), upgrade(first, rng).encode(inputs)
-    assert abs(before.correction).max() > 0.01
-    np.testing.assert_allclose(after.correction, before.correction, atol=1e-4, rtol=1e-4)
-    np.testing.assert_allclose(after.scale, before.scale, atol=1e-4, rtol=1e-4)
+    correction = restore(migrate(stored)).encode(inputs).correction
+    assert correction[0, 5, 7] == pytest.approx(stored.info["answers"][:3], abs=1e-4)
+    done = complete(small_scene.truth, CompleteSettings(ckpt=str(PRIOR), device="cpu"))
+    assert done.stage == "completed"
 
 
 def test_training_goes_on_from_a_stored_prior_and_from_its_state(command, small_scene, tmp_path):

@@ -16,7 +16,7 @@ from mmdm.prior.context import Context
 from mmdm.prior.features import Inputs, prepare_inputs
 from mmdm.prior.retrieval import Exemplars
 from mmdm.training.loop import Batch
-from mocap.research.training.clips import Stretch, WindowSampler, cut_out_jumps
+from mocap.research.training.clips import AugmentedClip, WindowSampler, cut_out_jumps
 from mocap.research.training.corruption import corrupt
 
 Sample = dict[str, np.ndarray]
@@ -47,7 +47,9 @@ def _draw_lengths(clean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return lengths * rng.normal(1, rng.uniform(*_LENGTH_ERROR), len(lengths))
 
 
-def _choose_flight(stretch: Stretch, rng: np.random.Generator) -> tuple[Stretch, list[int]]:
+def _choose_flight(
+    stretch: AugmentedClip, rng: np.random.Generator
+) -> tuple[AugmentedClip, list[int]]:
     """The frames around which the person may be lost. A window may be cut to begin in a jump."""
     flight, length = np.flatnonzero(stretch.contact[:, body.HIPS[0]]), _JUMP_FRAMES
     jumps = flight[: -length + 1][flight[length - 1 :] - flight[: -length + 1] < length]
@@ -89,7 +91,7 @@ def _prior_sample(sampler: WindowSampler, frames: int, rng: np.random.Generator)
 
 
 def _simulate_context(
-    stretch: Stretch, baseline: np.ndarray, measured: np.ndarray, rng: np.random.Generator
+    stretch: AugmentedClip, baseline: np.ndarray, measured: np.ndarray, rng: np.random.Generator
 ) -> Context:
     """The frames around the window borrow its baseline's errors and gaps, which saves time."""
     clean, count = stretch.positions[stretch.window], len(stretch.positions)

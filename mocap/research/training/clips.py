@@ -51,7 +51,7 @@ class TrainingClip:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class AugmentedClip:
     """An augmented part of a clip, near the reference size."""
 
     positions: np.ndarray  # [N, 19, 3]
@@ -136,7 +136,7 @@ class WindowSampler:
         ]
         self.cumulative = np.cumsum(odds) / np.sum(odds)
 
-    def draw(self, rng: np.random.Generator, frames: int, context: int = 0) -> Stretch:
+    def draw(self, rng: np.random.Generator, frames: int, context: int = 0) -> AugmentedClip:
         """Draw a window of at most `frames`, among at most `context` further frames."""
         clip = self.clips[int(np.searchsorted(self.cumulative[:-1], rng.random()))]
         common = rng.random() < _COMMON_RATE_PROBABILITY
@@ -153,7 +153,7 @@ class WindowSampler:
         first = int(rng.integers(max(total - frames, 0) + 1))
         window, gravity = slice(first, min(first + frames, total)), body.GRAVITY * scale * tempo**2
         contact = label_contacts(motion[window], rate, gravity)
-        return Stretch(vary_world(motion, window, rng), window, rate, gravity, contact, clip)
+        return AugmentedClip(vary_world(motion, window, rng), window, rate, gravity, contact, clip)
 
 
 def cut_out_jumps(clips: Sequence[TrainingClip]) -> list[TrainingClip]:

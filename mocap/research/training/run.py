@@ -10,7 +10,7 @@ import torch
 
 from mmdm.checkpoint import read_checkpoint
 from mmdm.prior.blocks import PriorShape
-from mmdm.prior.loading import FirstPrior, restore, upgrade
+from mmdm.prior.loading import migrate, restore
 from mmdm.prior.network import KIND
 from mmdm.prior.task import PriorTask
 from mmdm.settings import override_settings
@@ -31,8 +31,7 @@ def _build_prior_task(preset: Preset, ckpt: Path | None) -> PriorTask:
     if not ckpt:
         shape = override_settings(PriorShape(), preset.model, f"model in {preset.path}")
         return PriorTask(shape, rng)
-    network = restore(read_checkpoint(ckpt, KIND))
-    network = upgrade(network, rng) if isinstance(network, FirstPrior) else network
+    network = restore(migrate(read_checkpoint(ckpt, KIND)))
     return PriorTask(network.shape, network.backend.weights)
 
 

@@ -14,24 +14,28 @@ import numpy as np
 from calib.arrays import median, subsample
 from mmdm import body
 from mmdm.classical.smoother import smooth
-from mmdm.evidence import MEASURED, UNOBSERVED, Estimate, Evidence
+from mmdm.evidence import MEASURED, UNOBSERVED, Evidence, WindowEstimate
 from mmdm.prior.context import Context
 from mocap.parallel import parallel_map
 from mocap.rows import Rows, blocks
 from mocap.stages.completion.classical import ClassicalMethod
+from mocap.stages.completion.coverage import LongGap, find_long_gaps, split_by_presence
+from mocap.stages.completion.detail import lost_detail, precise_share
 from mocap.stages.completion.methods import Method
-from mocap.stages.completion.windowing import TrackReader, Window
+from mocap.stages.completion.windowing import TrackReader, TrackWindow
 
-# These are chosen. Larger values give steadier results, and cost time or memory.
+# Larger values give steadier results, and cost time or memory.
 _BATCH = 8  # the most windows in one call of the method
 _OVERLAP = 2  # windows that cover each frame
+# Inside a long gap the windows that are centred on it count this many times as much as the others.
+_CENTRED_WEIGHT = 1000
 _LENGTH_WINDOWS = 8  # windows in which the person's lengths are measured
 _MIN_LENGTH_FRAMES = 5  # a length that is measured in fewer frames stays unconstrained
 # Metres. With less noise, the Kalman smoother measures lengths as well as the prior on CMU `val`.
 _MAX_KALMAN_NOISE = 0.025
 
-# The smoother of attached points. Chosen: more process noise follows a point more closely, and
-# removes less of its noise.
+# In the smoother of attached points, more process noise follows a point more closely, and removes
+# less of its noise.
 _ATTACHED_PROCESS_NOISE = 100.0  # 1/s^3, times the squared offset: a far point swings further
 _ATTACHED_TIME_CONSTANT = 0.1  # seconds
 _ATTACHED_DISTANCES = (0.03, 1.0)  # metres: the range of the offsets that scale the process noise
@@ -52,13 +56,13 @@ _POSITION, _VARIANCE, _WEIGHT, _CHANNELS = slice(0, 3), 3, 4, 5
 class BlendedRows:
     """The estimate of some consecutive rows; NaN where no window observed a joint."""
 
-    segment: slice  # the track's segment in which the rows lie
+    segment: slice | None  # the track's rows around these in which the person is present
     rows: slice
     positions: np.ndarray  # [T, J, 3] metres, in the source's joints and axes
     deviation: np.ndarray  # [T, J] metres; NaN where the method draws no samples
 
     @classmethod
-    def from_sums(cls, segment: slice, first_row: int, sums: np.ndarray) -> BlendedRows:
+    def from_sums(cls, segment: slice | None, first_row: int, sums: np.ndarray) -> BlendedRows:
         weight = sums[..., _WEIGHT, None]
         mean = sums[..., :_WEIGHT] / np.where(weight > 0, weight, np.nan)
         rows = slice(first_row, first_row + len(sums))
@@ -72,11 +76,11 @@ def measure_lengths(reader: TrackReader, method: Method) -> np.ndarray:
         for segment in reader.segments()
         for start in reader.window_starts(segment, method.window, method.window)
     ]
-    chosen = subsample(np.arange(len(candidates)), _LENGTH_WINDOWS)
-    located = [(candidates[i][0], reader.window(*candidates[i], method.window)) for i in chosen]
+    picked = subsample(np.arange(len(candidates)), _LENGTH_WINDOWS)
+    located = [(candidates[i][0], reader.window(*candidates[i], method.window)) for i in picked]
     windows = [reader.evidence(window) for _, window in located]
     method = method if reader.noise > _MAX_KALMAN_NOISE else ClassicalMethod()
-    contexts = [reader.context(*one) for one in located if method.uses_context]
+    contexts = [reader.context(*one) for one in located if method.is_prior]
     unconstrained = np.full(len(body.LINKS), np.nan)
     estimates = method(windows, range(len(windows)), reader.rate, unconstrained, contexts)
     measured = np.concatenate([evidence.kind == MEASURED for evidence in windows])
@@ -98,7 +102,7 @@ class AttachedPoints:
         distance = np.clip(distances.min(1), *_ATTACHED_DISTANCES)
         self.process_noise = _ATTACHED_PROCESS_NOISE * distance**2
 
-    def estimate(self, model_joints: np.ndarray, window: Window) -> np.ndarray:
+    def estimate(self, model_joints: np.ndarray, window: TrackWindow) -> np.ndarray:
         """Smooth and fill the points' offsets from the estimated `model_joints` [rows, 19, 3].
 
         Returns positions [rows, points, 3], with NaN for a point that the window never observes.
@@ -124,17 +128,18 @@ class _Batch:
 
     blender: WindowBlender
     segment: slice
-    windows: dict[int, Window]
+    windows: dict[int, TrackWindow]
+    gaps: dict[int, LongGap | None]  # the gap on which each window is centred
     evidence: dict[int, Evidence]
     contexts: list[Context]
 
-    def estimate(self) -> dict[int, Estimate]:
+    def estimate(self) -> dict[int, WindowEstimate]:
         blender, numbers = self.blender, [*self.evidence]
         inputs = [*self.evidence.values()], numbers, blender.reader.rate, blender.lengths
         return dict(zip(numbers, blender.method(*inputs, self.contexts), strict=True))
 
 
-_Results = Iterable[tuple[_Batch, dict[int, Estimate]]]
+_Results = Iterable[tuple[_Batch, dict[int, WindowEstimate]]]
 
 
 def blend_tracks(
@@ -148,7 +153,7 @@ def blend_tracks(
 
 
 class WindowBlender:
-    """Runs a method over one track. Where the windows lie depends on the frame numbers alone.
+    """Runs a method over one track.
 
     If `needed` [T, J] is given, windows in which it is all False are skipped.
     """
@@ -166,17 +171,36 @@ class WindowBlender:
 
     def read_batches(self) -> Iterator[_Batch]:
         reader, frames = self.reader, self.method.window
-        for segment in reader.segments():
-            starts = reader.window_starts(segment, frames, max(frames // _OVERLAP, 1))
-            if len(starts) == 1:  # the prior mirrors every other window, and needs both
-                starts = starts.repeat(2)
-            for batch in blocks(len(starts), _BATCH):
-                numbers = range(len(starts))[batch]
-                windows = {n: reader.window(segment, starts[n], frames) for n in numbers}
+        for segment, present in split_by_presence(reader):
+            if not present:
+                yield _Batch(self, segment, {}, {}, {}, [])
+                continue
+            plan = self._plan_windows(segment)
+            for batch in blocks(len(plan), _BATCH):
+                numbers = range(len(plan))[batch]
+                windows = {n: reader.window(segment, plan[n][0], frames) for n in numbers}
                 needed = {n: reader.evidence(w) for n, w in windows.items() if self._is_needed(w)}
-                wanted = needed if self.method.uses_context else ()
+                wanted = needed if self.method.is_prior else ()
                 contexts = [reader.context(segment, windows[n]) for n in wanted]
-                yield _Batch(self, segment, windows, needed, contexts)
+                gaps = {n: plan[n][1] for n in numbers}
+                yield _Batch(self, segment, windows, gaps, needed, contexts)
+
+    def _plan_windows(self, segment: slice) -> list[tuple[int, LongGap | None]]:
+        """The windows' first frames in order, each with the long gap that it is centred on.
+
+        A window that sees only one end of a gap has to guess where it leads, so each long gap gets
+        windows of its own. The prior mirrors every other window, so those come in pairs.
+        """
+        reader, frames = self.reader, self.method.window
+        starts = reader.window_starts(segment, frames, max(frames // _OVERLAP, 1)).tolist()
+        if len(starts) == 1:
+            return [(starts[0], None)] * 2
+        plan: list[tuple[int, LongGap | None]] = [(start, None) for start in starts]
+        size = frames * reader.stride
+        for gap in find_long_gaps(reader, segment, size - 2 * reader.stride):
+            centred = (gap.first + gap.stop - size) // 2
+            plan += [(min(max(centred, starts[0]), starts[-1]), gap)] * 2
+        return sorted(plan, key=lambda entry: entry[0])
 
     def blend(self, results: _Results) -> Iterator[BlendedRows]:
         """Yield the track's rows in order, each as soon as no later window covers it."""
@@ -188,23 +212,30 @@ class WindowBlender:
                     done, sums = done + ready, sums[ready:]
                 terms[: len(sums)] += sums
                 sums = terms
-            yield BlendedRows.from_sums(segment, done, sums)
+            if len(sums):
+                yield BlendedRows.from_sums(segment, done, sums)
+            for rows in blocks(segment.stop - done - len(sums)):  # Here the person is absent.
+                empty = np.zeros((rows.stop - rows.start, self.joint_count, _CHANNELS))
+                yield BlendedRows.from_sums(None, done + rows.start, empty)
 
-    def _window_terms(self, results: _Results) -> Iterator[tuple[Window, np.ndarray]]:
+    def _window_terms(self, results: _Results) -> Iterator[tuple[TrackWindow, np.ndarray]]:
         """Yield each window with its terms of the sums."""
         for batch, estimates in results:
             for n, window in batch.windows.items():
                 if n in estimates:
-                    yield window, self._weighted_terms(window, batch.evidence[n], estimates[n])
+                    inputs = window, batch.gaps[n], batch.evidence[n], estimates[n]
+                    yield window, self._weighted_terms(*inputs)
                 else:
                     yield window, np.zeros((len(window.offsets), self.joint_count, _CHANNELS))
 
-    def _is_needed(self, window: Window) -> bool:
+    def _is_needed(self, window: TrackWindow) -> bool:
         if not len(window.offsets):
             return False
         return self.needed is None or bool(self.needed[window.rows].any())
 
-    def _weighted_terms(self, window: Window, evidence: Evidence, estimate: Estimate) -> np.ndarray:
+    def _weighted_terms(
+        self, window: TrackWindow, gap: LongGap | None, evidence: Evidence, estimate: WindowEstimate
+    ) -> np.ndarray:
         """[rows, J, _CHANNELS] the estimate, weighted by a Hann window over its squared error."""
         reader, mapping = self.reader, self.reader.mapping
         seen = (evidence.kind != UNOBSERVED).any(0)
@@ -223,7 +254,15 @@ class WindowBlender:
         model_joint[mapping.modelled] = mapping.model_index
         model_joint[mapping.attached] = self.attached.anchors[:, 0]
         values[..., _VARIANCE] = variance[:, model_joint]
-        hann = np.sin(np.pi * (window.offsets + 0.5) / window.size) ** 2
-        terms = values * (hann[:, None] / scale[:, model_joint] ** 2)[..., None]
+        if self.method.is_prior and precise_share(reader):
+            values[..., _POSITION] += lost_detail(reader, window, values[..., _POSITION])
+
+        weight = np.sin(np.pi * (window.offsets[:, None] + 0.5) / window.size) ** 2 / scale**2
+        if gap:
+            frames = window.start + window.offsets
+            inside = (frames >= gap.first) & (frames < gap.stop)
+            unseen = ~mapping.select(reader.seen(window.rows), False)
+            weight[inside[:, None] & unseen] *= _CENTRED_WEIGHT
+        terms = values * weight[:, model_joint, None]
         terms[np.isnan(values[..., 0])] = 0
         return terms

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmdm.classical.baseline import PROCESS_NOISE, TIME_CONSTANT, estimate
-from mmdm.evidence import MEASURED, Estimate, Evidence
+from mmdm.evidence import MEASURED, Evidence, WindowEstimate
 from mmdm.prior.context import Context
 
-# The expected error, which only weights overlapping windows against each other. Chosen.
+# The expected error, which only weights overlapping windows against each other.
 _ERROR_FLOOR = 0.01  # metres
 _ERROR_GROWTH = 0.2  # m/s
 _FILTER_ORDER = 2  # run forwards and backwards: the fourth-order zero-lag filter of biomechanics
@@ -32,7 +32,7 @@ class ClassicalMethod:
     cutoff: float | None = None
     window: int = 96  # frames, as for the shipped prior
     length_estimator: None = None
-    uses_context = False
+    is_prior = False
 
     def __call__(
         self,
@@ -41,8 +41,8 @@ class ClassicalMethod:
         rate: float,
         lengths: np.ndarray,
         contexts: Sequence[Context] = (),
-    ) -> list[Estimate]:
-        return [Estimate(self._positions(e, rate), heuristic_error(e, rate)) for e in windows]
+    ) -> list[WindowEstimate]:
+        return [WindowEstimate(self._positions(e, rate), heuristic_error(e, rate)) for e in windows]
 
     def _positions(self, evidence: Evidence, rate: float) -> np.ndarray:
         positions = estimate(evidence, rate, self.process_noise, self.time_constant).positions

@@ -13,18 +13,18 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mmdm.checkpoint import Checkpoint, read_checkpoint
-from mmdm.evidence import Estimate, Evidence
+from mmdm.evidence import Evidence, WindowEstimate
 from mmdm.prior.context import Context
 from mmdm.prior.inference import PriorMethod
-from mmdm.prior.loading import FirstPrior, restore
+from mmdm.prior.loading import migrate, restore
 from mmdm.prior.network import KIND, Prior
 from mmdm.shipped import checkpoint_path
 from mocap.parallel import usable_cores
 from mocap.stages.completion.classical import ClassicalMethod
 from mocap.stages.completion.settings import CompleteSettings, RefineSettings
 
-_MAX_THREADS = 4  # chosen: more would wait for the global interpreter lock
-_PRIOR_STEPS = 2  # tuned on CMU `val`, where more gained nothing
+_MAX_THREADS = 4  # More would wait for the global interpreter lock.
+PRIOR_STEPS, DRAW_STEPS = 1, 3  # These measure best on CMU `val`.
 
 
 class Method(Protocol):
@@ -41,8 +41,8 @@ class Method(Protocol):
         """The method that measures lengths in noisy motion; None if this one uses no lengths."""
 
     @property
-    def uses_context(self) -> bool:
-        """Whether it must be given `contexts`, which take time to make."""
+    def is_prior(self) -> bool:
+        """Whether it is the learned prior. Only that needs `contexts`, which take time to make."""
 
     def __call__(
         self,
@@ -51,7 +51,7 @@ class Method(Protocol):
         rate: float,
         lengths: np.ndarray,
         contexts: Sequence[Context] = (),
-    ) -> list[Estimate]: ...
+    ) -> list[WindowEstimate]: ...
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def open_method(settings: RefineSettings) -> Iterator[tuple[Method, int]]:
 
 
 def load_method(settings: RefineSettings) -> Method:
-    """Load the method in `settings`. The prior draws samples only for CompleteSettings."""
+    """Load the method in `settings`."""
     completing = isinstance(settings, CompleteSettings)
     if settings.method != "mmdm":
         filtering = settings.method == "butterworth" and not completing
@@ -86,10 +86,13 @@ def load_method(settings: RefineSettings) -> Method:
         from mocap.stages.completion.paper import PaperMethod
 
         return PaperMethod(checkpoint, pick_device(settings.device), settings)
-    network = _load_prior(checkpoint, settings.device)
-    if isinstance(settings, CompleteSettings):
-        return PriorMethod(network, settings.samples, settings.steps or _PRIOR_STEPS, settings.seed)
-    return PriorMethod(network, steps=settings.steps or _PRIOR_STEPS)
+    network = _load_prior(migrate(checkpoint), settings.device)
+    if settings.draw:
+        return PriorMethod(
+            network, steps=settings.steps or DRAW_STEPS, seed=settings.seed, draw=True
+        )
+    samples = settings.samples if isinstance(settings, CompleteSettings) else 0
+    return PriorMethod(network, samples, settings.steps or PRIOR_STEPS, settings.seed)
 
 
 def _read(path: Path) -> Checkpoint:
@@ -99,7 +102,7 @@ def _read(path: Path) -> Checkpoint:
 _read_shipped = cache(_read)  # a user's file may change between two calls
 
 
-def _load_prior(checkpoint: Checkpoint, device: str) -> Prior | FirstPrior:
+def _load_prior(checkpoint: Checkpoint, device: str) -> Prior:
     """Load it in NumPy, unless a GPU is named: looking for one takes longer than most takes."""
     if device in ("auto", "cpu"):
         return restore(checkpoint)

@@ -10,14 +10,14 @@ import torch
 from mmdm.checkpoint import Checkpoint
 from mmdm.classical.baseline import estimate
 from mmdm.devices import make_generator
-from mmdm.evidence import MASKED, MEASURED, UNOBSERVED, Estimate, Evidence
+from mmdm.evidence import MASKED, MEASURED, UNOBSERVED, Evidence, WindowEstimate
 from mmdm.paper.model import restore
 from mmdm.prior.context import Context
 from mocap.stages.completion.classical import ClassicalMethod, heuristic_error
 from mocap.stages.completion.settings import CompleteSettings, RefineSettings
 
 DEFAULT_STEPS = 5  # the paper's tenfold DDIM
-MIN_JOINTS = 4  # in a short window; chosen as the fewest that show where a body is and faces
+MIN_JOINTS = 4  # A short window needs this many to show where a body is and faces.
 
 
 class PaperMethod:
@@ -27,7 +27,7 @@ class PaperMethod:
     """
 
     length_estimator = None
-    uses_context = False
+    is_prior = False
 
     def __init__(
         self, checkpoint: Checkpoint, device: torch.device, settings: RefineSettings
@@ -48,10 +48,10 @@ class PaperMethod:
         rate: float,
         lengths: np.ndarray,
         contexts: Sequence[Context] = (),
-    ) -> list[Estimate]:
+    ) -> list[WindowEstimate]:
         return [self._estimate(e, n, rate) for e, n in zip(windows, numbers, strict=True)]
 
-    def _estimate(self, evidence: Evidence, number: int, rate: float) -> Estimate:
+    def _estimate(self, evidence: Evidence, number: int, rate: float) -> WindowEstimate:
         s, completing = self.settings, isinstance(self.settings, CompleteSettings)
         mask = evidence.kind < (MEASURED if completing else MASKED)
         smoothed, scale = estimate(evidence, rate).positions, heuristic_error(evidence, rate)
@@ -60,17 +60,18 @@ class PaperMethod:
             wanted &= (mask & (evidence.kind != UNOBSERVED).any(0))[self.rows].any((1, 2))
         rows = self.rows[wanted]
         if not len(rows):
-            return Estimate(smoothed, scale)
+            return WindowEstimate(smoothed, scale)
         given = np.where(mask[..., None], smoothed, evidence.point)[rows].astype(np.float32)
         positions, hidden = (torch.from_numpy(x).to(self.device) for x in (given, mask[rows]))
         generator = make_generator(s.seed, number)
         if not isinstance(s, CompleteSettings):
             refined = self.model.refine(positions, hidden, generator, self.steps)
-            return Estimate(self._overlap_add(refined.cpu().numpy(), rows, smoothed), scale)
+            return WindowEstimate(self._overlap_add(refined.cpu().numpy(), rows, smoothed), scale)
         samples = self.model.complete(positions, hidden, generator, self.steps, s.samples)
         drawn = samples.cpu().numpy()
         variance = self._overlap_add(drawn.var(0), rows, scale[..., None] ** 2 / 3).sum(-1)
-        return Estimate(self._overlap_add(drawn.mean(0), rows, smoothed), scale, np.sqrt(variance))
+        mean = self._overlap_add(drawn[0] if s.draw else drawn.mean(0), rows, smoothed)
+        return WindowEstimate(mean, scale, np.sqrt(variance))
 
     def _overlap_add(self, values: np.ndarray, rows: np.ndarray, rest: np.ndarray) -> np.ndarray:
         """[T, J, 3] the weighted mean of short windows at their `rows`, and `rest` elsewhere."""

@@ -37,27 +37,7 @@ class MaskSettings:
 
 
 @dataclass(frozen=True)
-class _ModelSettings:
-    method: str = "mmdm"
-    ckpt: str | None = None
-    device: str = "auto"
-    seed: int = 0
-    rays: bool = True
-    bones: bool = True
-    cutoff: float = 4.0
-
-    def __post_init__(self) -> None:
-        checks = {
-            f"method must be one of {', '.join(METHODS)}, not {self.method!r}": self.method
-            in METHODS,
-            "seed must be 0 or more": self.seed >= 0,
-            "cutoff must be from 0.5 to 15 Hz": 0.5 <= self.cutoff <= 15,
-        }
-        check_settings("model", checks, MocapError)
-
-
-@dataclass(frozen=True)
-class RefineSettings(_ModelSettings):
+class RefineSettings:
     """Settings of `refine`.
 
     Args:
@@ -67,45 +47,55 @@ class RefineSettings(_ModelSettings):
             None for the default prior.
         device: A PyTorch device such as "cuda". With "auto" the default prior runs on the CPU, and
             the paper's model takes a CUDA GPU if there is one.
-        seed: Seeds the diffusion noise. The shipped model draws none in `refine`.
+        seed: Seeds the diffusion noise. In one step the shipped model draws none.
         rays: Whether to use the ray of a joint that only one camera sees.
         bones: Whether the model holds the bones to the person's own lengths.
         cutoff: The cutoff frequency of the "butterworth" method, from 0.5 to 15 Hz.
         steps: Reverse diffusion steps, from 1 to 50; None for the model's own default. The paper's
             model runs DDPM with 50, and DDIM with fewer.
+        draw: Whether to give one sample for this `seed`, in place of the best estimate.
 
     Example:
         >>> settings = mocap.RefineSettings(method="butterworth", cutoff=6.0)
     """
 
+    method: str = "mmdm"
+    ckpt: str | None = None
+    device: str = "auto"
+    seed: int = 0
+    rays: bool = True
+    bones: bool = True
+    cutoff: float = 4.0
     steps: int | None = None
+    draw: bool = False
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        checks = {"steps must be from 1 to 50": self.steps is None or 1 <= self.steps <= 50}
+        known = self.method in METHODS
+        checks = {
+            f"method must be one of {', '.join(METHODS)}, not {self.method!r}": known,
+            "seed must be 0 or more": self.seed >= 0,
+            "cutoff must be from 0.5 to 15 Hz": 0.5 <= self.cutoff <= 15,
+            "steps must be from 1 to 50": self.steps is None or 1 <= self.steps <= 50,
+            '`draw=True` needs `method="mmdm"`': self.method == "mmdm" or not self.draw,
+        }
         check_settings("model", checks, MocapError)
 
 
 @dataclass(frozen=True)
-class _GapSettings(_ModelSettings):
-    """A base of its own, so that `steps` follows these among the positional arguments."""
-
-    max_gap: float = 2.0
-    samples: int = 2  # tuned on CMU `val`, where more gained nothing
-
-
-@dataclass(frozen=True)
-class CompleteSettings(RefineSettings, _GapSettings):
+class CompleteSettings(RefineSettings):
     """Settings of `complete`: those of `RefineSettings`, and two more.
 
     Args:
         max_gap: Seconds, at most 3. A joint that no camera sees for longer stays missing.
-        samples: Diffusion samples for each window, an even number from 2 to 64. Two windows
-            cover each frame.
+        samples: The diffusion samples that are averaged in each window, if there are two `steps`
+            or more. An even number from 2 to 64.
 
     Example:
         >>> settings = mocap.CompleteSettings(max_gap=1.0, seed=7)
     """
+
+    max_gap: float = 2.0
+    samples: int = 2
 
     def __post_init__(self) -> None:
         super().__post_init__()

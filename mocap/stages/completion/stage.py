@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from mmdm import body
-from mocap.data import Motion, Progress, Source, collect
+from mocap.data import Motion, Progress, Source, Stat, collect
 from mocap.errors import MocapError
 from mocap.kinematics.finger_lengths import constrain_fingers
 from mocap.skeleton import LIMB_JOINTS
@@ -19,18 +18,29 @@ from mocap.stages.completion.blending import (
     blend_tracks,
     measure_lengths,
 )
+from mocap.stages.completion.coverage import find_fillable
 from mocap.stages.completion.masking import mask
-from mocap.stages.completion.methods import Method, open_method
+from mocap.stages.completion.methods import PRIOR_STEPS, Method, open_method
 from mocap.stages.completion.settings import CompleteSettings, RefineSettings
 from mocap.stages.completion.windowing import TrackReader
 
 # The radius that holds the truth 90% of the time, over the deviation. Tuned on CMU `val`, with
 # `python -m benchmarks.gaps --split val cameras`.
 _MEASURED_RADIUS_FACTOR, _GENERATED_RADIUS_FACTOR = 2.3, 2.0
-_MIN_LIMB_JOINTS = 4  # chosen: with fewer, the joints' names are probably not mapped
+_MIN_LIMB_JOINTS = 4  # With fewer, the joints' names are probably not mapped.
 _MAX_NAMES_IN_NOTE = 4
-_LENGTHS = "link_lengths"  # the key in `stats`
 Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class LinkLengths:
+    """A person's lengths, which completion measures and refinement uses again."""
+
+    size: float  # relative to the reference body
+    links: np.ndarray  # [L] of body.LINKS at the reference size; NaN where unknown
+
+
+LINK_LENGTHS = Stat("link_lengths", dict[str, LinkLengths])
 
 
 def complete(
@@ -38,7 +48,8 @@ def complete(
 ) -> Motion:
     """Generate the masked and the missing joints. The others stay bit for bit as they are.
 
-    A joint that no camera sees for more than `max_gap` seconds stays missing, with a note.
+    A joint that no camera sees for more than `max_gap` seconds is left missing, with a note. Nobody
+    is generated before they are first seen, or after they last are.
 
     Args:
         motion: 3D motion. If it has no mask, it is first masked with the default settings.
@@ -64,8 +75,8 @@ def refine(
 ) -> Motion:
     """Denoise every joint that has a position. Missing joints stay missing.
 
-    The model runs the reverse diffusion from an intermediate step. It starts from the generated
-    joints, and is conditioned on the original measurements. It draws no noise.
+    The model is conditioned on the original measurements. If `complete` gave a draw, the result is
+    that same draw, and its settings say so.
 
     Args:
         motion: 3D motion, usually the result of `complete`.
@@ -80,7 +91,9 @@ def refine(
         >>> motion = mocap.load("mocap-out/completed.h5")
         >>> positions = mocap.refine(motion).people["0"].positions  # [T, J, 3] metres
     """
-    settings = settings or RefineSettings()
+    settings, earlier = settings or RefineSettings(), motion.settings.get("complete", {})
+    if earlier.get("draw") and settings.method == "mmdm" and not settings.draw:
+        settings = replace(settings, draw=True, seed=earlier["seed"], steps=earlier["steps"])
     with open_method(settings) as (method, threads):
         return constrain_fingers(refine_with(method, motion, settings, progress, threads))
 
@@ -101,11 +114,13 @@ def complete_with(
         track, rows = reader.track, blended.rows
         assert track.mask is not None
         masked, positions = track.mask[rows], track.positions[rows].astype(np.float32)
-        generated = masked & _is_fillable(reader, blended, settings.max_gap)
-        generated &= np.isfinite(blended.positions).all(-1)
-        positions[generated] = blended.positions[generated]
+        generated = masked & np.isfinite(blended.positions).all(-1)
+        if blended.segment:
+            generated &= find_fillable(reader, rows, blended.segment, settings.max_gap)
+        positions[masked] = np.where(generated[..., None], blended.positions, np.nan)[masked]
         unknown = ~np.isfinite(positions).all(-1)
-        still_missing.update(motion.joint_names[joint] for joint in np.flatnonzero(unknown.any(0)))
+        if blended.segment:
+            still_missing.update(motion.joint_names[j] for j in np.flatnonzero(unknown.any(0)))
         source = np.select(
             [unknown, generated], [Source.MISSING, Source.GENERATED], track.source[rows]
         )
@@ -132,6 +147,11 @@ def refine_with(
     threads: int = 1,
 ) -> Motion:
     """Run `refine` with a method that is already loaded."""
+    # One step of the model that generated the joints could only compute them again.
+    earlier = motion.settings.get("complete", {})
+    same_model = all(earlier.get(key) == getattr(settings, key) for key in ("method", "ckpt"))
+    one_step = (settings.steps or PRIOR_STEPS) == 1 and not settings.draw
+    keeps_generated = method.is_prior and same_model and one_step
 
     def denoise(reader: TrackReader, blended: BlendedRows) -> Arrays:
         positions = reader.track.positions[blended.rows]
@@ -139,6 +159,8 @@ def refine_with(
         arrays = {"positions": np.where(both, blended.positions, positions).astype(np.float32)}
         if settings.method == "mmdm":
             generated = reader.track.source[blended.rows] == Source.GENERATED
+            if keeps_generated:
+                arrays["positions"][generated] = positions[generated]
             factor = np.where(generated, _GENERATED_RADIUS_FACTOR, _MEASURED_RADIUS_FACTOR)
             radius = np.where(both[..., 0], factor * blended.deviation, np.nan)
             arrays["uncertainty"] = radius.astype(np.float32)
@@ -166,21 +188,21 @@ def _estimate_tracks(
         )
     done, total = 0, sum(len(track.frames) for track in motion.people.values())
 
-    measured: dict[str, Any] = {}
+    stored = {} if isinstance(settings, CompleteSettings) else motion.stat(LINK_LENGTHS) or {}
+    measured: dict[str, LinkLengths] = {}
 
     def lengths_of(name: str, reader: TrackReader) -> np.ndarray:
         """Refinement reuses completion's lengths, unless the measurements have changed since."""
         if not (settings.bones and (estimator := method.length_estimator)):
             return np.full(len(body.LINKS), np.nan)
-        stored = motion.stats.get(_LENGTHS, {}).get(name, {})
-        if isinstance(settings, CompleteSettings) or stored.get("size") != reader.size:
-            lengths = measure_lengths(reader, estimator).tolist()
-            stored = {"size": reader.size, "links": [x if x > 0 else None for x in lengths]}
-        measured[name] = stored
-        return np.array(stored["links"], float)
+        lengths = stored.get(name)
+        if lengths is None or lengths.size != reader.size:
+            lengths = LinkLengths(reader.size, measure_lengths(reader, estimator))
+        measured[name] = lengths
+        return lengths.links
 
     def make_blender(name: str) -> WindowBlender:
-        reader = TrackReader(motion, motion.people[name], settings.rays)
+        reader = TrackReader(motion, motion.people[name], settings.rays, name)
         needed = reader.track.mask if isinstance(settings, CompleteSettings) else None
         return WindowBlender(reader, method, lengths_of(name, reader), needed)
 
@@ -198,21 +220,8 @@ def _estimate_tracks(
     for name, (reader, rows) in zip(names, tracks, strict=True):
         arrays = collect(parts(reader, rows))
         people[name] = replace(reader.track, measured=reader.measurements, **arrays)
-    stats = {**motion.stats, _LENGTHS: measured} if measured else motion.stats
-    return replace(motion, people=people, stats=stats)
-
-
-def _is_fillable(reader: TrackReader, blended: BlendedRows, max_gap: float) -> np.ndarray:
-    """bool [T, J]: the joint is seen, or is in a gap of at most `max_gap` seconds."""
-    limit, segment = round(max_gap * reader.fps), blended.segment
-    start = max(blended.rows.start - limit - 1, segment.start)
-    rows = slice(start, min(blended.rows.stop + limit + 1, segment.stop))
-    seen, frames = reader.seen(rows), reader.track.frames[rows][:, None]
-    head = reader.mapping.modelled[np.isin(reader.mapping.model_index, body.HEAD)]
-    seen[:, head] = seen[:, head].any(1, keepdims=True)  # any point of the head locates the others
-    before = np.maximum.accumulate(np.where(seen, frames, frames[0] - 1), axis=0)
-    after = np.minimum.accumulate(np.where(seen, frames, frames[-1] + 1)[::-1], axis=0)[::-1]
-    return (after - before - 1 <= limit)[blended.rows.start - start : blended.rows.stop - start]
+    result = replace(motion, people=people)
+    return result.with_stat(LINK_LENGTHS, measured) if measured else result
 
 
 def _missing_note(joints: set[str], motion: Motion, max_gap: float) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,6 @@ from mocap.rows import Rows
 from mocap.stages.completion.joint_mapping import JointMapping
 
 _MAX_RATE = 36.0  # frames a second: the highest rate that the prior is trained on
-# The rest are chosen.
 _MAX_FRAME_GAP = 2.0  # seconds; a longer gap in the frame numbers splits a track into segments
 _SAMPLE_STRETCHES, _SAMPLE_ROWS = 16, 128  # the sample that gives a person's size and noise
 _EXEMPLAR_TILES = 6  # retrieval looks through this many windows' length of the take
@@ -32,7 +32,7 @@ _POOLING_PROCESS_NOISE, _POOLING_TIME_CONSTANT = 50.0, 1.0  # m^2/s^3, seconds
 
 
 @dataclass(frozen=True)
-class Window:
+class TrackWindow:
     """The source's frames `start` to `start + size`, and the track's rows among them."""
 
     start: int
@@ -50,8 +50,9 @@ class Window:
 class TrackReader:
     """Reads one track by windows. It estimates the person's size and noise from a sample."""
 
-    def __init__(self, motion: Motion, track: Track, rays: bool) -> None:
-        self.track, self.fps = track, motion.fps
+    def __init__(self, motion: Motion, track: Track, rays: bool, person: str = "") -> None:
+        self.track, self.fps, self.person = track, motion.fps, zlib.crc32(person.encode())
+        self.joint_names = motion.joint_names
         self.mapping = JointMapping(motion.joint_names, motion.up)
         self.stride = math.ceil(motion.fps / _MAX_RATE)  # source frames in one model frame
         self.rate = motion.fps / self.stride
@@ -65,8 +66,9 @@ class TrackReader:
         points = self.mapping.to_model(self.sample)
         self.lengths = median(body.bone_lengths(points), axis=0, empty=np.nan)
         self.size = body.body_size(self.lengths)
-        noise = estimate_jitter(points)
-        self.noise = max(noise, MIN_NOISE * self.size) if noise > 0 else _DEFAULT_NOISE * self.size
+        self.jitter = estimate_jitter(points)  # metres; NaN if unknown
+        noise = self.jitter if self.jitter > 0 else _DEFAULT_NOISE * self.size
+        self.noise = max(noise, MIN_NOISE * self.size)
 
     @property
     def measurements(self) -> Rows:
@@ -96,11 +98,11 @@ class TrackReader:
         count = math.ceil(last_offset / (hop * self.stride)) + 1
         return first + np.linspace(0, last_offset, count).round().astype(np.int64)
 
-    def window(self, segment: slice, start: int, frames: int) -> Window:
+    def window(self, segment: slice, start: int, frames: int) -> TrackWindow:
         """Locate the window of `frames` model frames that begins at the source frame `start`."""
         size, numbers = frames * self.stride, self.track.frames[segment]
         a, b = np.searchsorted(numbers, [start, start + size])
-        return Window(
+        return TrackWindow(
             start, size, slice(segment.start + a, segment.start + b), numbers[a:b] - start
         )
 
@@ -111,7 +113,7 @@ class TrackReader:
             seen |= self.track.ray_camera[rows] >= 0
         return seen
 
-    def evidence(self, window: Window) -> Evidence:
+    def evidence(self, window: TrackWindow) -> Evidence:
         """Read the window, scaled to the reference body and downsampled to `rate`."""
         evidence = self._add_rays(self._read_points(window.rows), window.rows).scale(1 / self.size)
         dense = evidence.map(window.scatter)
@@ -120,7 +122,7 @@ class TrackReader:
         discount = 1.0 if self.track.covariance is None else self.stride**-_CORRELATION_EXPONENT
         return _downsample(dense, self.stride, self.fps, discount)
 
-    def context(self, segment: slice, window: Window) -> Context:
+    def context(self, segment: slice, window: TrackWindow) -> Context:
         """The person's poses in the tiles of the segment that lie nearest to the window."""
         first, last = (int(n) for n in self.track.frames[[segment.start, segment.stop - 1]])
         count, own = (last - first) // window.size + 1, round((window.start - first) / window.size)
@@ -132,7 +134,8 @@ class TrackReader:
         }
         exemplars = Exemplars.concatenate([*self._tiles.values()])
         gravity = body.GRAVITY / self.size
-        return Context(exemplars, window.start / self.fps, gravity, self._read_generated(window))
+        generated = self._read_generated(window)
+        return Context(exemplars, window.start / self.fps, gravity, generated, self.person)
 
     def _read_exemplars(self, segment: slice, start: int, size: int) -> Exemplars:
         evidence = self.evidence(self.window(segment, start, size // self.stride))
@@ -141,7 +144,7 @@ class TrackReader:
         positions, measured = estimate(evidence, self.rate).positions, evidence.kind == MEASURED
         return Exemplars.from_positions(positions[used], measured[used], times[used])
 
-    def _read_generated(self, window: Window) -> np.ndarray:
+    def _read_generated(self, window: TrackWindow) -> np.ndarray:
         """[T, 19, 3] the generated joints at the model's frames and size; NaN for the others."""
         generated = (self.track.source[window.rows] == Source.GENERATED)[..., None]
         points = np.where(generated, self.track.positions[window.rows], np.nan)
@@ -175,7 +178,7 @@ class TrackReader:
         rays = mapping.to_model(direction[rows])
         return evidence.with_rays(self.camera_centres[index], rays, angles, self.lengths)
 
-    def to_rows(self, values: np.ndarray, window: Window) -> np.ndarray:
+    def to_rows(self, values: np.ndarray, window: TrackWindow) -> np.ndarray:
         """Interpolate values [T, ...] at the model's frames to the window's rows."""
         if self.stride == 1:
             return values[window.offsets]

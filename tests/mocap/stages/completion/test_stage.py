@@ -61,12 +61,25 @@ def test_completion_fills_the_mask_and_touches_nothing_else(walk, motion_of, met
     assert error(done, truth)[masked].mean() < 0.08 and error(done, truth)[90, 11] < 0.08
 
 
-def test_uncertainty_peaks_inside_a_gap_and_the_seed_decides(walk, motion_of):
-    given = motion_of(corrupt(walk(), gap=(1.5, 2.5)))
-    first, again, other = (person(complete(given, CompleteSettings(seed=s))) for s in (0, 0, 1))
-    np.testing.assert_array_equal(np.isfinite(first.uncertainty), first.mask)
-    assert first.uncertainty[55:65, ARM].mean() > 1.5 * first.uncertainty[[45, 74]][:, ARM].mean()
-    assert first.positions.tobytes() == again.positions.tobytes() != other.positions.tobytes()
+def test_uncertainty_peaks_inside_a_gap(walk, motion_of):
+    track = person(complete(motion_of(corrupt(walk(), gap=(1.5, 2.5)))))
+    np.testing.assert_array_equal(np.isfinite(track.uncertainty), track.mask)
+    assert track.uncertainty[55:65, ARM].mean() > 1.5 * track.uncertainty[[45, 74]][:, ARM].mean()
+
+
+def test_a_draw_depends_on_the_seed_alone_and_survives_refinement(walk, motion_of):
+    truth = walk(6)
+    given = motion_of(corrupt(truth, gap=(2, 3.5)))
+    first, again, other = (complete(given, CompleteSettings(draw=True, seed=s)) for s in (3, 3, 4))
+    lost = person(first).mask
+    assert person(first).positions.tobytes() == person(again).positions.tobytes()
+    apart = error(first, person(other).positions)[lost].mean()
+    assert 0.5 < apart / error(first, truth)[lost].mean() < 1.6
+    refined = refine(first)
+    assert refined.settings["refine"]["draw"]
+    assert error(refined, person(first).positions)[lost].max() < 1e-4
+    redrawn = refine(complete(given), RefineSettings(draw=True, seed=4))
+    assert error(redrawn, person(other).positions)[lost].max() < 1e-4
 
 
 @pytest.mark.parametrize(("seconds", "filled"), [(2.0, True), (2.1, False), (5, False)])
@@ -153,14 +166,16 @@ def test_refinement_steadies_bones_and_keeps_clean_motion(walk, motion_of):
     assert error(refine(motion_of(truth)), truth).mean() < 0.004
 
 
-def test_refinement_starts_from_the_generated_joints(walk, motion_of):
+@pytest.mark.parametrize(("steps", "kept"), [(1, (0.049, 0.051)), (2, (0.005, 0.045))])
+def test_refinement_starts_from_the_generated_joints(walk, motion_of, steps, kept):
     completed = complete(motion_of(corrupt(walk(3), gap=(1, 2))))
     track, lift = person(completed), np.array([0, 0, 0.05], np.float32)
     generated = track.source == Source.GENERATED
     lifted = replace(track, positions=track.positions + generated[..., None] * lift)
-    moved = person(refine(replace(completed, people={"0": lifted}))).positions
-    moved = (moved - person(refine(completed)).positions)[..., 2]
-    assert 0.005 < moved[generated].mean() < 0.05
+    settings = RefineSettings(steps=steps)
+    moved = person(refine(replace(completed, people={"0": lifted}), settings)).positions
+    moved = (moved - person(refine(completed, settings)).positions)[..., 2]
+    assert kept[0] < moved[generated].mean() < kept[1]
     assert np.abs(moved[~generated]).mean() < 0.001
 
 
@@ -220,6 +235,8 @@ def test_bad_input_is_explained(walk, motion_of, tmp_path):
         complete(motion_of(walk(), names=[f"marker_{i}" for i in range(19)]))
     with pytest.raises(MocapError, match=r"max_gap.*samples"):
         CompleteSettings(max_gap=9, samples=3)
+    with pytest.raises(MocapError, match="draw"):
+        RefineSettings("classical", draw=True)
     (tmp_path / "notes.txt").write_text("not weights")
     with pytest.raises(ModelError, match=r"notes\.txt"):
         refine(motion_of(walk()), RefineSettings(ckpt=str(tmp_path / "notes.txt")))
