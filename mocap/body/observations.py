@@ -20,6 +20,7 @@ SAMPLE_FRAMES = 60  # from which a person is measured
 # counts for more against the body's own pose prior. Tuned on CMU `val`.
 _RADIUS_SIGMAS = 4.0
 _MAD_TO_SIGMA = 1.4826  # the standard deviation of a normal distribution over its median deviation
+_DRAW_RADIUS = 0.03  # metres. A sample is followed closely, however far the truth may be from it
 _GENERATED_SIGMA = 0.03  # metres, of a generated point that states no uncertainty
 _ISOTROPIC_SHARE = 0.5  # of the variance of the prior's result; the rest has the cameras' shape
 
@@ -80,7 +81,10 @@ def read_observations(motion: Motion, track: Track, world: World, rows: np.ndarr
         covariance = (stored @ np.kron(rotation, rotation).T).reshape(covariance.shape)
     covariance[read_rows(track.source, rows) == Source.GENERATED] = _GENERATED_SIGMA**2 * np.eye(3)
     if track.uncertainty is not None:
-        variance = (read_rows(track.uncertainty, rows)[..., None, None] / _RADIUS_SIGMAS) ** 2
+        radius = read_rows(track.uncertainty, rows)
+        if any(motion.settings.get(step, {}).get("draw") for step in ("complete", "refine")):
+            radius = np.minimum(radius, _DRAW_RADIUS)
+        variance = (radius[..., None, None] / _RADIUS_SIGMAS) ** 2
         size = np.einsum("tmii->tm", covariance)[..., None, None] / 3
         form = _ISOTROPIC_SHARE * np.eye(3) + (1 - _ISOTROPIC_SHARE) * covariance / (size + 1e-18)
         stated = variance * np.where(np.isfinite(size), form, np.eye(3))

@@ -200,6 +200,18 @@ def test_the_stated_uncertainty_discounts_a_wrong_keypoint(walk):
     assert np.abs(angles["knee_angle_r"] - WALK["knee_angle_r"]).max() < 3
 
 
+def test_a_draw_is_followed_however_uncertain_it_is(walk):
+    uncertainty = np.full(walk.people["0"].source.shape, 0.02)
+    uncertainty[15:45] = 0.4
+    estimate = changed(walk, lambda _: None, uncertainty=uncertainty)
+    draw = replace(estimate, settings={"refine": {"draw": True}})
+    moved = [
+        np.abs(mocap.fit(motion).people["0"].positions - walk.people["0"].positions).max()
+        for motion in (draw, estimate)
+    ]
+    assert moved[0] < 0.02 < moved[1]
+
+
 def test_people_without_a_pelvis_are_left_out_and_one_frame_is_enough(walk, perform):
     people = {"0": without(walk, "left_hip").people["0"], "1": perform(1).people["0"]}
     body = mocap.fit(replace(walk, people=people))
