@@ -116,5 +116,9 @@ Subject = Annotated[
     Path | None,
     Option("--subject", metavar="FILE", help="A subject.toml: this body, not scaled again."),
 ]
+Draw = Annotated[
+    bool | None,
+    Option("--draw/--no-draw", help="One sample for this --seed, in place of the best estimate."),
+]
 Force = Annotated[bool, Option("--force", help="Run the stage even if its file is up to date.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]

@@ -35,8 +35,8 @@ METHOD_VERSIONS = {
     "matches": 3,
     "triangulated": 4,
     "masked": 1,
-    "completed": 3,
-    "refined": 4,
+    "completed": 4,
+    "refined": 5,
     "body": 1,
 }
 RESUME_FOLDER = ".detection"
