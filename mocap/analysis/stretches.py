@@ -54,7 +54,7 @@ class Stretch:
     @cached_property
     def angles(self) -> dict[str, np.ndarray]:
         """[N] degrees by their clinical names, as in the CSV export."""
-        return joint_angles(self.coordinates)
+        return joint_angles(self.coordinates, self.shape)
 
     @cached_property
     def hips(self) -> np.ndarray:
@@ -154,7 +154,7 @@ def _foot_is_known(sources: dict[str, np.ndarray], side: str, fps: float) -> np.
     """bool [T]: the frames that have a point of the foot, or are in a short gap."""
     known = np.array([own != Source.MISSING for own in sources.values()])
     known = known[[name in [f"{side}_{part}" for part in FOOT_PARTS] for name in sources]]
-    return without_short_gaps(known.any(axis=0), MAX_GAP_SECONDS * fps)
+    return without_short_gaps(np.any(known, axis=0), MAX_GAP_SECONDS * fps)
 
 
 def _fill(values: np.ndarray) -> np.ndarray:

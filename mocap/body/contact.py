@@ -193,7 +193,7 @@ def _read_foot(sampling: _Sampling, side: str) -> _Foot | None:
         if counts[name] and not covered.all():
             _follow(points, covered, sampling.filtered(name), sampling.covered(name))
     velocities = np.array([derivative(point, sampling.rate) for point in points])
-    return _Foot(tuple(names), points, velocities, covered.all(axis=0))
+    return _Foot(tuple(names), points, velocities, np.all(covered, axis=0))
 
 
 def _follow(points: np.ndarray, covered: np.ndarray, guide: np.ndarray, guided: np.ndarray) -> None:

@@ -55,11 +55,11 @@ class _Walk:
 
     def events(self) -> Iterator[Event]:
         for swing in {swing for stride in self.strides for swing in stride.swings}:
-            generated = self._generated(swing.side, FOOT_PARTS).any(axis=0)
+            generated = self._generated(swing.side, FOOT_PARTS)
             for time, kind in ((swing.toe_off, "toe_off"), (swing.strike, "foot_strike")):
                 if np.isfinite(time):
                     row = np.searchsorted(self.stretch.times[:-1], time)
-                    yield Event(time, swing.side, kind, bool(generated[row]))
+                    yield Event(time, swing.side, kind, bool(generated[:, row].any()))
 
     def steps(self) -> Iterator[Step]:
         """A step for each strike that belongs to a stride."""
@@ -138,7 +138,7 @@ class _Walk:
         coordinates = self.stretch.coordinates
         turn = coordinates["pelvis_rotation"] - np.degrees(np.arctan2(-forward[2], forward[0]))
         return {
-            "pelvis_anterior_tilt": -coordinates["pelvis_tilt"],
+            "pelvis_anterior_tilt": self.stretch.angles["pelvis_anterior_tilt"],
             "pelvis_obliquity": _OUTWARD[side] * coordinates["pelvis_list"],
             "pelvis_rotation": -_OUTWARD[side] * ((turn + 180) % 360 - 180),
         }
