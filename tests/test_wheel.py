@@ -56,9 +56,11 @@ def test_a_git_url_gives_every_file(source, tmp_path):
     git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost")
     for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--no-verify", "-m", "all"]):
         call(*git, *step)
-    assert members(build_wheel(f"git+{source.as_uri()}", tmp_path / "dist")) == package_files(
-        source
-    ) | {"cli.py"}
+    wheel = build_wheel(f"git+{source.as_uri()}", tmp_path / "dist")
+    # With the same bytes as the wheel that the next test runs, this one runs too.
+    assert members(wheel) == package_files(source) | {"cli.py"}
+    with zipfile.ZipFile(wheel) as archive:
+        assert all(archive.read(name) == (source / name).read_bytes() for name in members(wheel))
 
 
 def test_the_installed_wheel_runs_a_take(source, small_take, tmp_path):

@@ -1,7 +1,7 @@
 """Joint centres from the positions of anatomical landmarks. docs/markers.md gives the methods.
 
 The hip is the regression of Harrington et al. (J. Biomech., 2007) or of Hara et al. (Sci. Rep.,
-2016), the knee and the ankle are the chord construction of Davis et al. (Hum. Mov. Sci., 1991),
+2016), the hinges are the chord construction of Davis et al. (Hum. Mov. Sci., 1991),
 and the shoulder is the offset of Rab et al. (Gait & Posture, 2002). Lengths are in the file's unit.
 """
 
@@ -32,6 +32,7 @@ _SHOULDER_DROP = 0.17  # The shoulder lies below the acromion by this share of t
 # A lateral marker's distance from the centre, in shank lengths: half of a 10 cm knee and of a 7 cm
 # ankle, plus 7 mm for the marker, on a shank of 41 cm.
 _CHORD_OFFSETS = {"knee": 0.14, "ankle": 0.10}
+_ELBOW_OFFSET = 0.15  # This is the same for an elbow 6.5 cm wide, in forearm lengths.
 # A wand that points further from lateral than the hip rotates, or the tibia twists, is not lateral.
 _MAX_WAND_ANGLES = {"knee": np.radians(30), "ankle": np.radians(45)}
 _ADULT_PELVIS, _ADULT_SOLE = 0.24, 0.22  # Metres between the ASIS, and from heel to toe marker.
@@ -304,6 +305,30 @@ def _wand_angles(landmarks: Landmarks, side: str, part: str) -> np.ndarray:
     return np.arctan2(wand[:, 2], wand[:, 1])
 
 
+def _elbow_chord(landmarks: Landmarks, side: str, part: str) -> np.ndarray:
+    """The point inward of the lateral marker at which both bones meet the elbow's axis squarely."""
+    marker = landmarks.marker(side, "lateral_elbow")
+    upper, lower = (
+        landmarks.joint(side, "shoulder") - marker,
+        _rough_wrist(landmarks, side) - marker,
+    )
+    radius = _ELBOW_OFFSET * _distance(*(landmarks.sample.near(p) for p in ("elbow", "wrist")))
+    normal = _LEFTWARD[side] * np.cross(lower, upper)
+    # The offset's part in the plane of the three points has the dot product radius^2 with each.
+    area = np.maximum(dot(normal, normal), 1e-30)[:, None]
+    in_plane = _LEFTWARD[side] * radius**2 * np.cross(upper - lower, normal) / area
+    in_plane *= np.minimum(1, radius / length(in_plane))[:, None]
+    depth = np.sqrt(np.maximum(radius**2 - dot(in_plane, in_plane), 0))
+    return marker + in_plane + depth[:, None] * unit(normal)
+
+
+def _rough_wrist(landmarks: Landmarks, side: str) -> np.ndarray:
+    """The wrist before its own turn, which comes after the elbow's."""
+    sample = landmarks.sample
+    seen = (m for m in _METHODS["wrist"] if _coverage(m.find(sample, side, "wrist")))
+    return next(seen, _LATERAL).find(landmarks, side, "wrist")
+
+
 def _toe_marker(landmarks: Landmarks, side: str, part: str) -> np.ndarray:
     """The marker called "toe", if its distance from the heel makes it this `part`."""
     sample = landmarks.sample
@@ -350,7 +375,7 @@ _METHODS = {
         Method("Rab's offset from the acromion", _below_acromion),
         Method(_MARKER, _point("acromion")),
     ),
-    "elbow": (_OWN_CENTRE, _MIDPOINT, _LATERAL),
+    "elbow": (_OWN_CENTRE, _MIDPOINT, Method(_CHORD, _elbow_chord), _LATERAL),
     "wrist": (_OWN_CENTRE, _MIDPOINT, _LATERAL),
     "heel": (_AS_MARKED,),
     "metatarsal": (

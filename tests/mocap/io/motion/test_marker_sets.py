@@ -193,6 +193,16 @@ def test_the_toe_continues_the_sole_but_stays_above_the_ground(load):
     np.testing.assert_allclose(joint(load(points), "left_big_toe"), expected, atol=0.1)
 
 
+@pytest.mark.parametrize("flexion", [10, 45, 120])
+def test_an_elbow_with_one_marker_lies_inward_of_it(load, flexion):
+    elbow, angle = np.array([-48, 180, 1100]), np.radians(flexion)
+    wrist = elbow + 260 * np.array([np.sin(angle), 0, -np.cos(angle)])
+    arms = both("?ELB", np.add(elbow, [0, 40, 0])) | both("?WRA", wrist) | both("?WRB", wrist)
+    motion = load(marker_set("CMU") | arms)
+    for side in ("left", "right"):
+        assert_near(motion, f"{side}_elbow", elbow, 4)
+
+
 def test_a_mapping_overrides_the_estimate(load):
     points = marker_set("Helen Hayes")
     motion = load(points, mapping={"left_knee": "L.Knee"})
