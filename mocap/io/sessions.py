@@ -30,7 +30,9 @@ _DERIVED_FOLDER = re.compile(
 )
 # Tools add these to a video's name when they draw on it, turn it or trim it.
 _COPY_SUFFIX = re.compile(
-    r"DLC_.*|[_.-](labeled|annotated|pose|mediapipe|sync|syncd\w+|rotated\w*)| ?-? \(?copy\)?", re.I
+    r"DLC_.*|[_.-](labeled|annotated|pose|mediapipe|sync|syncd\w+|rotated\w*)"
+    r"|[_. -](trimmed|compressed|converted|resized|undistorted)| ?-? \(?copy\)?",
+    re.I,
 )
 _OPENCAP_CAMERA = re.compile(r"Cam\d+")
 _OPENCAP_MEDIA = "InputMedia"

@@ -186,13 +186,16 @@ def _infer_unit(file: Trajectories, bodies: Bodies, path: Path, notes: list[str]
             f"{path} states no known unit, and has no known limb to judge one by. "
             "Give `units=`, or name its joints with `mapping=`."
         )
+    cause = f"has an implausible size in {file.unit}" if stated else "states no known unit"
     if file.hierarchy and _CMU_HEIGHTS[0] < height * CMU_UNIT < _CMU_HEIGHTS[1]:
         metres, unit_name = CMU_UNIT, "the CMU database's unit"
     elif unit := unit_from_stature(height):
         metres, unit_name = parse_unit(unit), unit
     else:
-        metres, unit_name = ADULT_HEIGHT / height, "no standard unit"
-    cause = f"has an implausible size in {file.unit}" if stated else "states no known unit"
+        raise MocapError(
+            f"{path} {cause}, and no usual one fits a person who is {height:.4g} units tall. Give "
+            f"one unit's length: `units={ADULT_HEIGHT / height:.4g}` makes them {ADULT_HEIGHT} m."
+        )
     notes.append(
         f"{path} {cause}. Its limbs suggest {unit_name} ({metres:.4g} m), which makes the person "
         f"about {height * metres:.2f} m tall; `units=` overrides this."

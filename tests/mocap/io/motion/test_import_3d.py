@@ -41,6 +41,13 @@ def test_the_unit_of_a_bvh_is_found_from_the_limbs(walker, tmp_path, metres):
     )
 
 
+def test_a_size_that_fits_no_unit_is_not_guessed(walker, tmp_path):
+    motion = walker(5)
+    scaled = replace(motion.people["0"], positions=motion.people["0"].positions * 3.6)
+    with pytest.raises(MocapError, match=r"no usual one fits.*`units=0\.2"):
+        import_path(export(replace(motion, people={"0": scaled}), tmp_path)[0])
+
+
 def test_an_implausible_stated_unit_is_corrected(walker, tmp_path, write_text):
     (path,) = export(walker(5), tmp_path)
     right = import_path(path)

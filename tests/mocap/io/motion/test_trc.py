@@ -79,7 +79,7 @@ def test_bad_files_are_refused_by_name_and_cause(write_text, text, message):
 
 @pytest.mark.parametrize(
     ("name", "shape", "up"),
-    [("Gait.trc", (280, 45, 3), [0, 0, 1]), ("caliscope.trc", (267, 81, 3), [1, 0, 0])],
+    [("Gait.trc", (280, 47, 3), [0, 0, 1]), ("caliscope.trc", (267, 81, 3), [1, 0, 0])],
 )
 def test_real_trc_files(data, name, shape, up):
     motion = import_path(data / "formats" / "motion" / name)
