@@ -61,7 +61,7 @@ def detect_board(
             f"The {board} is in none of the images. Check the counts (inner corners for "
             "--checkerboard, squares for --charuco, across and then down) and --dictionary."
         )
-    return views, tuple(notes)
+    return views, tuple(dict.fromkeys(notes))
 
 
 def _frame_times(path: Path, footage: Footage) -> np.ndarray:
