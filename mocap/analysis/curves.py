@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mocap.analysis.stretches import Stretch
-
 DISCLAIMER = "This is not a medical device. Do not use it for diagnosis or treatment."
 CURVE_POINTS = 101  # A curve has a value at each of 0 to 100% of its period.
 LEG_ANGLES = {
@@ -66,11 +64,6 @@ def mean_and_deviation(values: Sequence[float]) -> tuple[float, float]:
     known = np.array([value for value in values if np.isfinite(value)])
     mean = known.mean() if len(known) else np.nan
     return float(mean), float(known.std(ddof=1) if len(known) > 1 else np.nan)
-
-
-def leg_angles(stretch: Stretch, side: str) -> dict[str, np.ndarray]:
-    """[N] degrees for each of LEG_ANGLES."""
-    return {name: stretch.angles[f"{side}_{name}"] for name in LEG_ANGLES}
 
 
 def normalised(

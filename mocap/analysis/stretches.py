@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mocap.analysis.curves import LEG_ANGLES
 from mocap.body.angles import joint_angles
 from mocap.body.contact import MAX_GAP_SECONDS
 from mocap.body.model import PELVIS_POSITION, SUFFIX
@@ -60,6 +61,10 @@ class Stretch:
     def hips(self) -> np.ndarray:
         """[N, 3] midway between the hip joints."""
         return np.mean([self.origin("femur", side) for side in SIDES], axis=0)
+
+    def leg_angles(self, side: str) -> dict[str, np.ndarray]:
+        """[N] degrees for each of LEG_ANGLES."""
+        return {name: self.angles[f"{side}_{name}"] for name in LEG_ANGLES}
 
     def origin(self, segment: str, side: str) -> np.ndarray:
         """[N, 3]. That of the "calcn" is the heel, and that of the "toes" the ball of the foot."""
@@ -154,7 +159,7 @@ def _foot_is_known(sources: dict[str, np.ndarray], side: str, fps: float) -> np.
     """bool [T]: the frames that have a point of the foot, or are in a short gap."""
     known = np.array([own != Source.MISSING for own in sources.values()])
     known = known[[name in [f"{side}_{part}" for part in FOOT_PARTS] for name in sources]]
-    return without_short_gaps(np.any(known, axis=0), MAX_GAP_SECONDS * fps)
+    return without_short_gaps(np.asarray(known.any(axis=0)), MAX_GAP_SECONDS * fps)
 
 
 def _fill(values: np.ndarray) -> np.ndarray:

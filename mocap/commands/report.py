@@ -23,8 +23,12 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one HTML page that says whether the take can be trusted."""
+    from mocap.pipeline.body import opened_body
     from mocap.viz.report.page import report_take
 
+    if stage is None:  # The gait section reads the body, which an imported file may still lack.
+        with opened_body(out):
+            pass
     page, verdict = report_take(out, stage, lambda note: console.notes([note]))
     files = {"report": page}
     if video:

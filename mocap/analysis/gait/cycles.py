@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mocap.analysis.curves import leg_angles, normalised
+from mocap.analysis.curves import normalised
 from mocap.analysis.gait.events import Progression, Stride, Swing, find_strides
 from mocap.analysis.gait.parameters import PARAMETERS, STEP_PARAMETERS, Cycle, Event, Gait, Step
 from mocap.analysis.stretches import FOOT_PARTS, Stretch, read_stretches
@@ -98,7 +98,7 @@ class _Walk:
                 continue
             side, start, end = first.side, first.strike, last.strike
             forward, rows = self._forward(stride), self.stretch.between(start, end)
-            angles = self._leg_angles[side] | self._pelvis_angles(side, forward)
+            angles = self.stretch.leg_angles(side) | self._pelvis_angles(side, forward)
             curves = normalised(self.stretch.times, angles, start, end)
             distance = length(self._footfall(last) - self._footfall(first))
             double_support = _double_support(stride).clip(0).sum()
@@ -128,10 +128,6 @@ class _Walk:
                 end=end,
                 curves=curves,
             )
-
-    @cached_property
-    def _leg_angles(self) -> dict[str, dict[str, np.ndarray]]:
-        return {side: leg_angles(self.stretch, side) for side in SIDES}
 
     def _pelvis_angles(self, side: str, forward: np.ndarray) -> dict[str, np.ndarray]:
         """Positive are a tilt forwards, and this side being higher or ahead."""

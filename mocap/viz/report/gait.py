@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from mocap.analysis import curves
 from mocap.analysis.curves import CURVE_POINTS, Parameter, Sample, mean_and_deviation
-from mocap.analysis.gait.cycles import analyse_gait
 from mocap.analysis.gait.parameters import Gait
-from mocap.analysis.verdict.metrics import PersonMetrics
-from mocap.body.stage import as_body
-from mocap.data import Motion
+from mocap.io.stagefile.hdf5 import opened
+from mocap.io.stagefile.workspace import find_stage_file, is_made_from, stage_file
 from mocap.skeleton import SIDES
 from mocap.viz.report.charts import round_step
 
@@ -49,11 +48,16 @@ class Plot:
     lines: list[Line]
 
 
-def analyse_people(motion: Motion, people: Sequence[PersonMetrics]) -> dict[str, Gait]:
-    """The gait of each person who has a section in the report."""
-    names = [person.name for person in people]
-    body = as_body(replace(motion, people={n: t for n, t in motion.people.items() if n in names}))
-    return {name: analyse_gait(body, name) for name in names}
+def analyse_people(out: Path, stage: str | None, people: Sequence[str]) -> dict[str, Gait]:
+    """The gait of these people, from the folder's body if that was fitted to the stage."""
+    path, source = stage_file(out, "body"), find_stage_file(out, stage)
+    if path != source and not is_made_from(path, source):
+        note = f"No body was fitted to {source.name}, so there is no gait. Run `mocap fit`."
+        return {person: Gait(notes=(note,)) for person in people}
+    from mocap.analysis.gait.cycles import analyse_gait  # It loads Numba.
+
+    with opened(path) as body:
+        return {person: analyse_gait(body, person) for person in people}
 
 
 def rows(sample: Sample, reference: Sample | None = None) -> Iterator[Row]:

@@ -59,7 +59,7 @@ def report_take(
     with opened_motion(out, stage, "matches") as (motion, matches):
         metrics = measure_take(motion)
         verdict = assess(metrics)
-        page = _render(metrics, verdict, matches, take_name(out), stage)
+        page = _render(metrics, verdict, matches, out, stage)
     with lock_folder(out, warn), atomic_path(out / PAGE_NAME) as partial:
         partial.write_text(page, "utf-8", errors="replace")
     return out / PAGE_NAME, verdict
@@ -91,16 +91,16 @@ def _read_asset(name: str) -> Markup:
 
 
 def _render(
-    metrics: TakeMetrics, verdict: Verdict, matches: Matches | None, name: str, stage: str | None
+    metrics: TakeMetrics, verdict: Verdict, matches: Matches | None, out: Path, stage: str | None
 ) -> str:
-    """The HTML of the page, with `name` as its title. `stage` is the one that was asked for."""
+    """The HTML of the page for the folder `out`. `stage` is the one that was asked for."""
     motion = metrics.motion
     figure, floor = StickFigure.from_joint_names(motion.joint_names), world_of(motion).floor
     people = timelines.read_people(metrics, figure)
     axes = [_name_axis(axis, cosine) for axis, cosine in zip("XYZ", floor.axes[2], strict=True)]
     return _load_template().render(
         asset=_read_asset,
-        name=name,
+        name=take_name(out),
         stage=stage,
         metrics=metrics,
         verdict=verdict,
@@ -113,7 +113,7 @@ def _render(
         limits=rig_rules,
         charts=charts,
         gait=gait,
-        gaits=gait.analyse_people(motion, [person.metrics for person in people if person.detail]),
+        gaits=gait.analyse_people(out, stage, [p.metrics.name for p in people if p.detail]),
         palette=palette,
         Source=Source,
         format_time=format_time,

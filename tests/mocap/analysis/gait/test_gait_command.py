@@ -55,11 +55,13 @@ def test_times_are_those_of_an_imported_trc_file(stride, tmp_path):
     assert float(first["frame"]) == pytest.approx(60 * time + 1, abs=0.05)
 
 
-def test_the_report_compares_the_sides_and_draws_the_curves(stride, tmp_path):
+def test_the_report_compares_the_sides_and_draws_the_curves(stride, command, tmp_path):
     limp = stride(lead=0.1, belt=1.2)
     people = {"<b>": limp.people["0"], "1": stride(speed=0.0).people["0"]}
     mocap.save(replace(limp, people=people), tmp_path / "refined.h5")
-    section = write_report(tmp_path).read_text().partition('<section id="gait"')[2]
+    assert "No body was fitted" in write_report(tmp_path).read_text()
+    command("report", "--out", tmp_path)
+    section = (tmp_path / "report.html").read_text().partition('<section id="gait"')[2]
     section = section.partition("</section>")[0]
     assert "Person &lt;b&gt;, walking on a treadmill" in section
     row = re.search(r"Step length.*?</tr>", section, re.S)[0]
