@@ -11,26 +11,30 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 from calib.camera import Rig
 from mocap.data import Detections, Motion
 from mocap.errors import MocapError
 from mocap.research.evaluation.datasets import load_benchmark
 from mocap.research.evaluation.protocol import score
+from mocap.research.simulation.events import EVENTS, compare, draw_event
 from mocap.research.simulation.idf1 import idf1
 from mocap.research.simulation.scene import simulate
 from mocap.skeleton import mirror_order
 from mocap.stages.matching.settings import COSTS, MatchSettings
 from mocap.stages.matching.stage import match
+from mocap.stages.matching.summary import AMBIGUITIES
 from mocap.stages.triangulation.stage import triangulate
 
 Row = tuple[str, str]
+_EVENT_SEEDS = range(1000, 1040)  # Matching was developed on lower seeds.
 _FIRST_RUN = """
 import time
 from mocap.research.simulation.scene import simulate
 scene, start = simulate(), time.perf_counter()
 from mocap.stages.matching.stage import match
+from mocap.stages.matching.summary import AMBIGUITIES
 from mocap.stages.triangulation.stage import triangulate
 triangulate(match(scene.detections, scene.rig))
 print(time.perf_counter() - start)
@@ -78,6 +82,22 @@ def identity(data: Path | None) -> Iterator[Row]:
         yield name, f"IDF1 {idf1(motion, scene.truth):.3f}"
 
 
+def events(data: Path | None) -> Iterator[Row]:
+    for event in EVENTS:
+        errors, wrong, reported, needless = [], 0, 0, 0
+        for seed in _EVENT_SEEDS:
+            take = draw_event(seed, event=event)
+            motion = reconstruct(take.detections, replace(take.rig, up=take.up))
+            error, fault = compare(take, motion)
+            errors.append(1000 * error)
+            wrong += bool(fault)
+            if motion.stat(AMBIGUITIES):
+                reported += bool(fault)
+                needless += not fault
+        figures = f"{wrong} wrong ({reported} reported), {needless} right but reported"
+        yield f"{event}, {len(errors)} takes", f"{mean(errors):.0f} mm, {figures}"
+
+
 def speed(data: Path | None) -> Iterator[Row]:
     scene = simulate(people=10, cameras=32, seconds=20)
     rate = measure_frame_rate(scene.detections, scene.rig, 3)
@@ -96,7 +116,7 @@ def cold(data: Path | None) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (accuracy, identity, speed, cold)}
+    parts = {part.__name__: part for part in (accuracy, identity, events, speed, cold)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--data", type=Path, help="the folder that holds shelf/ and campus/")

@@ -27,8 +27,9 @@ _SAMPLE_PEOPLE = 10  # The most prominent people give up, and the distances to t
 _MIN_LENGTH_SAMPLES = 5  # Fewer lengths give no meaningful variation.
 # A joint is out of view if it is known in a smaller share of the frames, and enough others are not.
 _MIN_KNOWN_SHARE, _MIN_JOINTS_IN_VIEW = 0.1, 4
-# A bystander has less than this share of the observations of the person who has the most.
-_BYSTANDER_SHARE = 0.6
+# A bystander has less than this share of the observations of the person who has the most,
+# and is there without a subject for less than this time.
+_BYSTANDER_SHARE, _MIN_ALONE_SECONDS = 0.6, 2.0
 
 
 @dataclass(frozen=True)
@@ -131,11 +132,19 @@ class TakeMetrics:
 
     @cached_property
     def bystanders(self) -> set[str]:
-        """The people who are seen far less than the main subject, and were not asked for."""
-        if self.motion.settings.get("match", {}).get("people"):
+        """Those who are seen far less than the main subject, and never have the scene for long."""
+        if self.motion.settings.get("match", {}).get("people"):  # The user asked for these people.
             return set()
-        most = max((person.observations for person in self.people), default=0)
-        return {p.name for p in self.people if p.observations < _BYSTANDER_SHARE * most}
+        people = sorted(self.people, key=lambda person: -person.observations)
+        bystanders, occupied = set(), np.zeros(0, np.int64)
+        for person in people:
+            minor = person.observations < _BYSTANDER_SHARE * people[0].observations
+            frames_alone = np.setdiff1d(person.frames, occupied, assume_unique=True)
+            if minor and len(frames_alone) * person.step < _MIN_ALONE_SECONDS * self.motion.fps:
+                bystanders.add(person.name)
+            else:
+                occupied = np.concatenate([occupied, frames_alone])
+        return bystanders
 
 
 def measure_take(motion: Motion) -> TakeMetrics:

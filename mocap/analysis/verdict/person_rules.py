@@ -17,7 +17,7 @@ from mocap.geometry.vectors import length
 # tuned on the seeds below 1050 of `python -m benchmarks.verdict`.
 _ERROR_METRES = (0.04, 0.1)
 _MISSING_SHARE = (0.05, 0.25)
-_GENERATED_SHARE = (0.35, 0.6)
+_GENERATED_SHARE = (0.5, 0.7)
 _BONE_VARIATION = (0.07, 0.15)
 
 _WINDOW_SECONDS = 1.0  # Values are averaged over this time to find the frames of a finding.

@@ -7,7 +7,7 @@ import numpy as np
 from calib.camera import Camera, Rig
 
 UP = (0.0, 0.0, 1.0)
-# The ring's irregularity, chosen to resemble cameras that are set up by hand.
+# The ring is irregular, like cameras that are set up by hand.
 _ANGLE_OFFSET = (-0.2, 0.2)  # of the spacing between neighbours
 _RADIUS_FACTOR = (0.95, 1.1)
 _HEIGHT = (1.4, 2.8)  # metres

@@ -14,7 +14,7 @@ from mocap.skeleton import BODY_JOINTS, SIDES
 
 _Y_UP_TO_Z_UP = [2, 0, 1]
 # The ranges of the left side's offsets, in metres in each bone's rest frame: x to the left, y up,
-# z forward. They are chosen to span different people and different detectors' conventions.
+# z forward. They span different people and different detectors' conventions.
 _EAR = ([0.06, -0.005, -0.035], [0.09, 0.09, 0.025])
 _NOSE = ([0, -0.03, 0.08], [0, 0.04, 0.125])  # from the midpoint of the ears
 _SHOULDER = ([-0.035, -0.03, -0.015], [0.015, 0.025, 0.015])
@@ -22,7 +22,7 @@ _HIP = ([-0.015, -0.02, -0.025], [0.03, 0.06, 0.015])
 _HEEL = ([-0.01, -0.07, -0.07], [0.01, -0.03, -0.03])
 _TOE = ([-0.03, -0.04, 0.02], [0.0, 0.0, 0.07])
 _WRIST = (0.04, 0.08)  # along the forearm
-_FOOT_PITCH = np.radians(22)  # chosen: between the sole and the line from the ankle to the toe
+_FOOT_PITCH = np.radians(22)  # The line from the ankle to the toe meets the sole at this angle.
 # The bones that start at each joint, under the two common naming conventions.
 _PARTS = ("shoulder", "elbow", "wrist", "hip", "knee", "ankle", "big_toe")
 _JOINT_STYLE = ("Shoulder", "Elbow", "Wrist", "Hip", "Knee", "Ankle", "Toe")

@@ -1,6 +1,6 @@
 """A procedural crowd: random-waypoint paths with collision avoidance, and a sinusoidal gait.
 
-Every number here is chosen to look plausible. None is fitted to recorded motion.
+The numbers here only look plausible. None is fitted to recorded motion.
 """
 
 from __future__ import annotations

@@ -18,7 +18,7 @@ _XY, _CONFIDENCE = slice(0, 2), 2  # the channels of a keypoint
 # Rows of `swap_orders`: the whole body, the legs with the hips, and the legs alone.
 _SWAPS = (7, 6, 4)
 
-# The rest are chosen to resemble real detectors. They are not fitted.
+# The rest resemble real detectors, but are not fitted.
 _TRUNK_RADIUS, _LEG_RADIUS = 0.16, 0.11  # metres, of the capsules with which people occlude
 _OCCLUDED_ERROR_FACTOR, _OCCLUDED_CONFIDENCE_FACTOR = 3, 0.4
 _MIN_VISIBLE_JOINTS = 6  # a person with fewer unoccluded joints is not detected

@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 from mocap.data import Motion, Track
 
-_MATCH_DISTANCE = 0.15  # metres; chosen to be less than any two people can be apart
+_MATCH_DISTANCE = 0.15  # No two people come within this many metres of each other.
 
 
 def _count_matching_frames(found: Track, true: Track) -> int:

@@ -1,6 +1,6 @@
 """A noise model of one person's 2D keypoints: AR(1) errors, and Poisson occlusions and outliers.
 
-The defaults and the constants are chosen to resemble real detectors. They are not fitted.
+The defaults and the constants resemble real detectors, but are not fitted.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ from mocap.rows import Rows, RowWriter, blocks
 from mocap.skeleton import BODY_JOINTS
 
 _CHUNK = 600  # frames whose noise is drawn together; fixed, so that a seed means one scene
-# The floor plan in metres, chosen to keep everyone in view. The floor's area grows with the crowd.
+# The floor plan, in metres, keeps everyone in view. The floor's area grows with the crowd.
 _FLOOR_MARGIN, _FLOOR_RADIUS_PER_PERSON, _SPACING = 0.7, 0.55, 0.8
 _CLOSE_SPACING = 0.45  # shoulder to shoulder
 _RING_MARGIN, _RING_RADIUS_FACTOR = 2.8, 1.2

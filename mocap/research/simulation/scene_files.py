@@ -15,7 +15,7 @@ from mocap.research.simulation.scene import Scene, simulate
 
 
 def write_demo_take(folder: Path, seed: int) -> float:
-    """Write the take of `mocap demo --synthetic`, and return its frame rate."""
+    """Write the demo's synthetic take, and return its frame rate."""
     scene = simulate(people=2, cameras=4, seconds=6, seed=seed)
     write_take(scene, folder)
     return scene.detections.fps

@@ -26,10 +26,12 @@ _PROPORTION_SIGMA = 0.04  # and by this much in each bone alone.
 # the take's noise. So does each length, in metres. Both follow the scatter between the seconds of
 # real takes.
 _MIN_SIZE_BIAS, _SIZE_BIAS_PER_NOISE = 0.003, 0.4
-_MIN_BIAS, _BIAS_PER_NOISE = 0.002, 0.4
-_BIAS_PER_SCATTER = 0.5  # A length's bias is at least this share of its standard deviation.
+_MIN_BIAS, _BIAS_PER_NOISE = 0.0015, 0.3
+_BIAS_PER_SCATTER = 0.4  # A length's bias is at least this share of its standard deviation.
 _MAD_TO_SIGMA = 1.48  # This holds for a normal distribution.
 _AVERAGING_TIME = 0.7  # After this many seconds of averaging, bias dominates noise.
+# A half-hidden person's limb may be measured wrongly throughout, with this probability and error.
+_OUTLIER_PROBABILITY, _OUTLIER_SIGMA = 0.02, 0.1  # none, m
 _MIN_SAMPLES = 4
 _MIN_SCORE = -10.0  # Lengths alone never rule a link out more firmly than this.
 
@@ -69,14 +71,21 @@ def score_lengths(a: np.ndarray, b: np.ndarray, noise: float) -> np.ndarray:
     """The log likelihood ratio that two LENGTHS, broadcast, are one person's and not two's."""
     known = (a["seconds"] > 0) & (b["seconds"] > 0)
     change, mean = (a["metres"] - b["metres"]) * known, (a["metres"] + b["metres"]) / 2 * known
-    measurement_variance = _variance(a) + _variance(b)
+    # A new axis has the components of a mixture: no length is an outlier, or one of them is.
+    change, mean = change[..., None, :], mean[..., None, :]
+    outliers = np.eye(known.shape[-1] + 1)[:, 1:]
+    measurement_variance = (_variance(a) + _variance(b))[
+        ..., None, :
+    ] + _OUTLIER_SIGMA**2 * outliers
+    log_prior = np.log(_OUTLIER_PROBABILITY) * outliers.sum(axis=1)
 
     def log_density(size: float, proportion: float) -> np.ndarray:
-        """A Gaussian with a diagonal covariance plus one of rank one (Sherman-Morrison)."""
+        """Each is a Gaussian with a diagonal covariance plus one of rank one (Sherman-Morrison)."""
         variance = measurement_variance + 2 * (proportion * mean) ** 2
         shared = 1 + 2 * size**2 * (mean**2 / variance).sum(-1)
         along = 2 * size**2 * (change * mean / variance).sum(-1) ** 2 / shared
-        return -((change**2 / variance + np.log(variance)).sum(-1) - along + np.log(shared)) / 2
+        square = (change**2 / variance + np.log(variance)).sum(-1) - along + np.log(shared)
+        return np.logaddexp.reduce(log_prior - square / 2, axis=-1)
 
     same = log_density(_MIN_SIZE_BIAS + _SIZE_BIAS_PER_NOISE * noise, 0.0)
     different = log_density(_SIZE_SIGMA, _PROPORTION_SIGMA)

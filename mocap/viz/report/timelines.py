@@ -25,8 +25,7 @@ _CLOSE_UPS, _CLOSE_UP_ROWS = 3, 240
 class PersonDetail:
     """The data for a person's own section of the page."""
 
-    span: Interval  # of the track's rows
-    states: np.ndarray  # int [the span's columns, K, 3] frames of each Source
+    states: np.ndarray  # int [the person's columns, K, 3] frames of each Source
     sample: PoseRows  # evenly spaced rows
     stride: int  # between them
     close_ups: list[PoseRows]  # every row of the least measured intervals, where stride > 1
@@ -84,7 +83,7 @@ def _read_person(
     person: PersonMetrics, take: TakeMetrics, figure: StickFigure, listed: bool, detailed: bool
 ) -> PersonTimeline:
     track = take.motion.people[person.name]
-    span, stride = Interval.spanning(track.frames), math.ceil(len(track.frames) / _SAMPLE_ROWS)
+    span, stride = person.span, math.ceil(len(track.frames) / _SAMPLE_ROWS)
     omitted = _count_omitted(span, track.frames, person.step)
     states = np.zeros((len(omitted), len(figure.names), len(Source)), np.int64)
     states[..., Source.MISSING] = omitted[:, None]
@@ -100,7 +99,7 @@ def _read_person(
         presence = count_by_column(take.span, track.frames, counts)
     if detailed:
         close_ups = _choose_close_ups(track, figure, counts) if stride > 1 else []
-        detail = PersonDetail(span, states, PoseRows.join(samples), stride, close_ups)
+        detail = PersonDetail(states, PoseRows.join(samples), stride, close_ups)
     return PersonTimeline(person, states.sum(axis=(0, 1)), presence, detail)
 
 

@@ -260,6 +260,14 @@ def test_a_bystander_does_not_set_the_headline_unless_asked_for(walker):
     assert verdict_of(motion).level is Level.POOR
 
 
+def test_somebody_who_has_the_scene_alone_for_seconds_is_no_bystander(walker):
+    motion = walker(count=400, people=2)
+    motion.people["0"].positions[300:] = motion.people["1"].positions[:300] = np.nan
+    assert verdict_of(motion).bystanders == []
+    motion.people["1"].positions[340:] = np.nan
+    assert verdict_of(motion).bystanders == ["1"]
+
+
 def test_a_second_subject_is_no_bystander(walker, cleaned):
     motion = walker(people=2)
     motion.people["1"] = cleaned(motion, noise=0.03).people["1"]
