@@ -10,7 +10,6 @@ import numpy as np
 from mocap.data import Matches, Motion, Source
 from mocap.geometry.vectors import dot, length
 from mocap.io.stagefile.hdf5 import load
-from mocap.kinematics.skeleton_model import OUTWARD_SIGN
 from mocap.skeleton import FINGERS, HAND_PARTS, bones, mirror_name
 
 _WELL_SEEN = 0.5  # the body detector's confidence in a wrist
@@ -20,7 +19,7 @@ _MIN_MEASURED = 0.8  # of a hand's points, for it to count as found
 def report(matches: Matches, motion: Motion) -> None:
     names, track = motion.joint_names, motion.people["0"]
     at = dict(zip(names, track.positions[:].swapaxes(0, 1), strict=True))
-    for side, outward in OUTWARD_SIGN.items():
+    for side, outward in (("left", 1), ("right", -1)):
         hand = [f"{side}_{part}" for part in HAND_PARTS]
         measured = track.source[:][:, [names.index(name) for name in hand]] == Source.MEASURED
         found = measured.mean(axis=1) >= _MIN_MEASURED

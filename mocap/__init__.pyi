@@ -17,7 +17,6 @@ from .data import Track as Track
 from .data import View as View
 from .errors import MocapError as MocapError
 from .io.importing import import_path as import_path
-from .io.motion.exporting import export as export
 from .io.stagefile.edit_list import Edit as Edit
 from .io.stagefile.edit_list import read_edits as read_edits
 from .io.stagefile.hdf5 import load as load
@@ -30,6 +29,7 @@ from .pipeline.api import run as run
 from .pipeline.editing import edit as edit
 from .pipeline.editing import undo as undo
 from .pipeline.edits.applying import apply_edit as apply_edit
+from .pipeline.export import export as export
 from .pipeline.gait import gait as gait
 from .stages.completion.masking import mask as mask
 from .stages.completion.settings import CompleteSettings as CompleteSettings

@@ -6,14 +6,14 @@ from typing import Annotated
 from typer import Option
 
 from mocap.commands import console
-from mocap.commands.options import DEFAULT_OUT, Config, Out, Stage
+from mocap.commands.options import DEFAULT_OUT, Config, Out, Range, Stage
 
 Formats = Annotated[
     list[str] | None,
     Option(
         "--format",
         metavar="NAME,NAME",
-        help="trc, c3d, bvh, glb, fbx, csv or all. Default: trc.",
+        help="trc, c3d, bvh, glb, fbx, vrma, csv or all. Default: trc.",
     ),
 ]
 Ground = Annotated[
@@ -22,7 +22,21 @@ Ground = Annotated[
 ]
 Fingers = Annotated[
     bool | None,
-    Option("--hands/--no-hands", help="Give the skeleton fingers. Default: as the take was run."),
+    Option("--hands/--no-hands", help="Animate the fingers. Default: as the take was run."),
+]
+People = Annotated[list[str] | None, Option("--person", metavar="ID,ID", help="Only these people.")]
+Rate = Annotated[
+    float | None, Option("--rate", metavar="FPS", help="Frames per second. Default: the take's.")
+]
+Bones = Annotated[
+    str | None,
+    Option("--bones", metavar="NAME", help="Bone names and axes: mixamo (the default) or unreal."),
+]
+CharacterPath = Annotated[
+    Path | None, Option("--character", metavar="FILE", help="A rigged GLB or VRM to animate.")
+]
+BoneMapping = Annotated[
+    Path | None, Option("--mapping", metavar="FILE", help="Names the character's bones.")
 ]
 
 
@@ -32,36 +46,37 @@ def export(
     out: Out = DEFAULT_OUT,
     ground: Ground = None,
     hands: Fingers = None,
+    range_text: Range = None,
+    person: People = None,
+    rate: Rate = None,
+    bones: Bones = None,
+    character: CharacterPath = None,
+    mapping: BoneMapping = None,
     config: Config = None,
 ) -> None:
     """Write the motion for OpenSim, Blender and other tools, into OUT/export/STAGE."""
-    from mocap.data import Motion
-    from mocap.errors import MocapError
-    from mocap.io.motion import exporting
-    from mocap.io.stagefile.hdf5 import opened
-    from mocap.io.stagefile.workspace import find_stage_file
     from mocap.pipeline.config import export_options
-    from mocap.rows import spill_to
+    from mocap.pipeline.export import export_take
+    from mocap.pipeline.export_settings import ExportSettings
 
-    wanted = exporting.parse_formats(formats or "trc")
-    options = export_options(config, ground=ground, hands=hands)
-    source = find_stage_file(out, stage)
-    folder = out / "export" / source.stem
-    notes: list[str] = []
-    with opened(source) as motion, spill_to(out), console.progress("Exporting") as progress:
-        if not isinstance(motion, Motion):
-            raise MocapError(f"{source} holds no 3D motion. Choose triangulated or a later stage.")
-        paths = exporting.export(motion, folder, wanted, notes=notes, progress=progress, **options)
-    console.notes([*notes, *leftover_notes(folder, paths)])
-    files = {kind: [path.name for path in paths if path.suffix == f".{kind}"] for kind in wanted}
-    facts = {kind: ", ".join(names) for kind, names in files.items() if names}
-    console.summary(f"Exported {source.name} to {folder}", facts)
-
-
-def leftover_notes(folder: Path, written: list[Path]) -> list[str]:
-    """Warn of files from an earlier export, which could be mistaken for new ones."""
-    suffixes = {path.suffix for path in written}
-    old = sorted(
-        p.name for p in folder.glob("person_*") if p.suffix in suffixes and p not in written
+    options = export_options(
+        config,
+        ground=ground,
+        hands=hands,
+        range=range_text,
+        person=",".join(person) if person else None,
+        rate=rate,
+        bones=bones,
+        character=character and str(character),
+        mapping=mapping and str(mapping),
     )
-    return [f"Left in {folder} from an earlier export: {', '.join(old)}."] if old else []
+    with console.progress("Exporting") as progress:
+        settings = ExportSettings(**options)
+        paths = export_take(
+            out, settings, formats or None, stage, lambda note: console.notes([note]), progress
+        )
+    files = {
+        suffix[1:]: ", ".join(path.name for path in paths if path.suffix == suffix)
+        for suffix in dict.fromkeys(path.suffix for path in paths)
+    }
+    console.summary(f"Exported {paths[0].parent.name}.h5 to {paths[0].parent}", files)

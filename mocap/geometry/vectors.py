@@ -54,10 +54,10 @@ def axis_angle_rotation(axis: np.ndarray, angle: np.ndarray | float) -> np.ndarr
 
 
 def shortest_arc(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """The smallest rotations [..., 3, 3] from the direction `start` [3] to `end` [..., 3]."""
+    """The smallest rotations [..., 3, 3] from the directions `start` to `end` [..., 3]."""
     start, end = unit(start), unit(end)
     opposite = dot(start, end) < _EPSILON - 1
-    perpendicular = unit(np.cross(start, np.eye(3)[np.argmin(np.abs(start))]))
+    perpendicular = unit(np.cross(start, np.eye(3)[np.argmin(np.abs(start), axis=-1)]))
     bisector = np.where(opposite[..., None], perpendicular, unit(start + end))
     # Half a turn about `start`, then half a turn about the direction midway to `end`.
     return _half_turn(bisector) @ _half_turn(start)

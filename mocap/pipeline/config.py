@@ -15,6 +15,7 @@ from mocap.body.opensim.settings import KinematicsSettings
 from mocap.body.settings import SubjectSettings
 from mocap.errors import MocapError
 from mocap.io.limits import MAX_FILE_BYTES, MAX_RECORD_BYTES
+from mocap.pipeline.export_settings import ExportSettings
 from mocap.pipeline.live_settings import CameraSettings
 from mocap.pipeline.settings import (
     COMMON,
@@ -35,7 +36,7 @@ _COMMAND_TABLES: dict[str, Any] = {
 }
 # This is far above any real config file, and below a video that is given by mistake.
 _MAX_CONFIG_BYTES = 1_000_000
-_EXPORT_TYPES = {"ground": bool, "hands": bool}  # the table [export], which no stage reads
+_EXPORT_TYPES = setting_types(ExportSettings)  # the table [export], which no stage reads
 
 
 def load_settings(config: Path | str | None = None, **options: Any) -> Settings:
@@ -70,7 +71,7 @@ def make_request(command: str, config: Path | str | None, options: Options) -> R
     return Request(command, given, read_config(path), str(path))
 
 
-def export_options(config: Path | None, **flags: bool | None) -> Options:
+def export_options(config: Path | None, **flags: object) -> Options:
     """Return the options of `mocap export`: the config file's, overridden by the flags given."""
     table = make_request("export", config, {}).config.get("export", {})
     return table | {key: value for key, value in flags.items() if value is not None}
@@ -147,7 +148,10 @@ def _is_path_option(key: str, value: Any, base: Path) -> bool:
         return (base / value).is_file()
     if key == "sync":
         return value.lower().endswith(".json")
-    return key in {*PATH_OPTIONS, "model"} and (key, value) != ("person_model", "blazepose")
+    return key in {*PATH_OPTIONS, "model", "character"} and (key, value) != (
+        "person_model",
+        "blazepose",
+    )
 
 
 def _suggest(key: str, known: Collection[str]) -> str:

@@ -65,19 +65,33 @@ class Bvh:
 
     def forward(self, rows: slice = _ALL) -> tuple[np.ndarray, np.ndarray]:
         """World positions [T, J, 3] and rotations [T, J, 3, 3]."""
-        # Time is the last axis here: long rows are several times faster than many 3x3 products.
-        points, axes = (np.moveaxis(values, 0, -1) for values in self.local(rows))
-        for joint, parent in enumerate(self.parents):
-            if parent >= 0:
-                offset = np.einsum("ijt,jt->it", axes[parent], points[joint])
-                points[joint] = points[parent] + offset
-                axes[joint] = np.einsum("ijt,jkt->ikt", axes[parent], axes[joint])
-        return np.moveaxis(points, -1, 0).copy(), np.moveaxis(axes, -1, 0).copy()
+        return forward_kinematics(self.parents, *self.local(rows))
 
     def end_site(self, name: str, positions: np.ndarray, rotations: np.ndarray) -> np.ndarray:
         """The positions [T, 3] of a joint's End Site, from the result of `forward`."""
         joint = self.names.index(name)
         return positions[:, joint] + rotations[:, joint] @ self.end_sites[name]
+
+
+def forward_kinematics(
+    parents: np.ndarray, translations: np.ndarray, rotations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """World positions [T, J, 3] and rotations [T, J, 3, 3] from those relative to the parents.
+
+    `translations` may be one constant [J, 3]. Parents must come before their children.
+    """
+    # Time is the last axis here: long rows are several times faster than many 3x3 products.
+    world = np.moveaxis(rotations, 0, -1).astype(np.float64, order="C")
+    points = np.broadcast_to(translations, rotations.shape[:-1])
+    points = np.moveaxis(points, 0, -1).astype(np.float64, order="C")
+    for joint, parent in enumerate(parents):
+        if parent >= 0:
+            points[joint] = points[parent] + np.einsum("ijt,jt->it", world[parent], points[joint])
+            world[joint] = np.einsum("ijt,jkt->ikt", world[parent], world[joint])
+    return (
+        np.ascontiguousarray(np.moveaxis(points, -1, 0)),
+        np.ascontiguousarray(np.moveaxis(world, -1, 0)),
+    )
 
 
 def read_bvh(path: Path) -> Trajectories:

@@ -3,44 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, TextIO
+from itertools import repeat
+from typing import TextIO
 
 import numpy as np
 
-from mocap.kinematics.euler import EulerOrder, choose_euler_orders, continuous_euler_angles
-from mocap.kinematics.skeleton_model import Skeleton
-
-if TYPE_CHECKING:
-    from mocap.kinematics.animation import Animation
+from mocap.io.motion.character import Armature, Clip
+from mocap.io.motion.euler import EulerOrder, choose_euler_orders, continuous_euler_angles
 
 
-def write_bvh(animation: Animation, fps: float, file: TextIO) -> None:
-    """Write metres, Y up, and Euler angles that are continuous over time."""
-    orders = choose_euler_orders(animation.rotations)
-    file.writelines(
-        f"{line}\n" for line in ("HIERARCHY", *_format_joint(animation.skeleton, 0, orders))
-    )
-    file.write(f"MOTION\nFrames: {len(animation.root)}\nFrame Time: {1 / fps:.10f}\n")
+def write_bvh(armature: Armature, clip: Clip, file: TextIO) -> None:
+    """Write an armature that has its nodes in depth-first order, and no rotations at rest.
+
+    The format has no start time, so the first pose is held from the start of the timeline.
+    """
+    orders = choose_euler_orders(clip.rotations)
+    file.writelines(f"{line}\n" for line in ("HIERARCHY", *_format_joint(armature, 0, orders)))
+    file.write(f"MOTION\nFrames: {clip.start + len(clip)}\nFrame Time: {1 / clip.rate:.10f}\n")
     row = " ".join(["%.6f"] * 3 + ["%.4f"] * 3 * len(orders)) + "\n"
-    for part, angles in continuous_euler_angles(animation.rotations, orders):
-        table = np.hstack([animation.root[part], angles.reshape(len(angles), -1)])
-        file.writelines(row % tuple(values.tolist()) for values in table.round(6) + 0.0)
+    for part, angles in continuous_euler_angles(clip.rotations, orders):
+        table = np.hstack([clip.translations[part][:, 0], angles.reshape(len(angles), -1)])
+        lines = [row % tuple(values) for values in (table.round(6) + 0.0).tolist()]
+        if part.start == 0:
+            file.writelines(repeat(lines[0], clip.start))
+        file.writelines(lines)
 
 
-def _format_joint(skeleton: Skeleton, bone: int, orders: list[EulerOrder]) -> Iterator[str]:
-    name = skeleton.names[bone]
-    channels = [f"{axis}position" for axis in "XYZ" if bone == 0]
-    channels += [f"{'XYZ'[axis]}rotation" for axis in orders[bone]]
-    body = [
-        _format_offset(skeleton.offsets[bone]),
-        f"CHANNELS {len(channels)} {' '.join(channels)}",
-    ]
-    for child in np.flatnonzero(skeleton.parents == bone):
-        body += _format_joint(skeleton, int(child), orders)
-    if name in skeleton.end_sites:
-        body += ["End Site", "{", f"\t{_format_offset(skeleton.end_sites[name])}", "}"]
-    yield from (f"{'JOINT' if bone else 'ROOT'} {name}", "{", *(f"\t{line}" for line in body), "}")
+def _format_joint(armature: Armature, node: int, orders: list[EulerOrder]) -> Iterator[str]:
+    channels = [f"{axis}position" for axis in "XYZ" if node == 0]
+    channels += [f"{'XYZ'[axis]}rotation" for axis in orders[node]]
+    # Some readers add the root's offset to its position, and others do not, so it is zero.
+    offset = armature.translations[node] if node else np.zeros(3)
+    body = [_format_offset(offset), f"CHANNELS {len(channels)} {' '.join(channels)}"]
+    for child in armature.children(node):
+        body += _format_joint(armature, child, orders)
+    if node in armature.tips:
+        body += ["End Site", "{", f"\t{_format_offset(armature.tips[node])}", "}"]
+    yield f"{'JOINT' if node else 'ROOT'} {armature.names[node]}"
+    yield from ("{", *(f"\t{line}" for line in body), "}")
 
 
 def _format_offset(vector: np.ndarray) -> str:
-    return "OFFSET " + " ".join(f"{value + 0.0:.6f}" for value in vector)
+    return "OFFSET " + " ".join(f"{value:.6f}" for value in vector.round(6) + 0.0)

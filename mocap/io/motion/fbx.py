@@ -9,13 +9,16 @@ from typing import BinaryIO
 import numpy as np
 
 from mocap.data import collect
+from mocap.io.motion.character import NO_PARENT, Armature, Clip, Figure, SkinnedMesh
+from mocap.io.motion.euler import (
+    EulerOrder,
+    choose_euler_orders,
+    continuous_euler_angles,
+    euler_angles,
+)
 from mocap.io.motion.fbx_binary import CREATION_TIME, FILE_ID, VERSION, Node, Value, write_nodes
 from mocap.io.motion.trajectories import SOFTWARE
-from mocap.kinematics.animation import Animation
-from mocap.kinematics.euler import EulerOrder, choose_euler_orders, continuous_euler_angles
-from mocap.kinematics.mesh import SkinnedMesh, build_mesh, person_colour
-from mocap.kinematics.skeleton_model import Skeleton
-from mocap.rows import Rows
+from mocap.rows import Rows, blocks
 
 _CENTIMETRES = 100.0  # in a metre; the unit that FBX and its readers assume
 _TICKS = 46_186_158_000  # in a second
@@ -55,22 +58,20 @@ class _Scene:
         self.connections.append(Node("C", ("OP" if target else "OO", child, parent, *target)))
 
 
-def write_fbx(animation: Animation, fps: float, file: BinaryIO, *, name: str, index: int) -> None:
-    """Write centimetres, Y up. Time zero is the person's first frame; `index` gives the colour."""
-    scene, skeleton, mesh = _Scene(), animation.skeleton, build_mesh(animation.skeleton)
-    orders = choose_euler_orders(animation.rotations)
-    times = np.rint(np.arange(len(animation.root)) / fps * _TICKS).astype("<i8")
-    group = scene.add("Model", name, "Null", _model())
-    scene.connect(group, _SCENE)
-    scene.connect(scene.add("NodeAttribute", name, "Null", _leaves(TypeFlags="Null")), group)
-    bones = _add_bones(scene, group, skeleton, mesh.standing_root(), orders)
-    _add_skinned_mesh(scene, f"{name}_body", index, mesh, skeleton, group, bones)
-    _add_take(scene, animation, orders, times, bones)
-    span = (times[0], times[-1])
+def write_fbx(figure: Figure, file: BinaryIO) -> None:
+    """Write centimetres, Y up. The topmost bone has no parent, as game engines require."""
+    scene, clip = _Scene(), figure.clip
+    orders = choose_euler_orders(clip.rotations)
+    times = np.rint(clip.times * _TICKS).astype("<i8")
+    bones = _add_bones(scene, figure.character.armature, orders, clip.moved)
+    _add_skinned_mesh(scene, figure, bones)
+    _add_take(scene, clip, orders, times, bones)
+    span = (np.int64(0), times[-1])
+    settings = _global_settings(clip.rate, times[-1])
     take = [*_leaves(FileName=f"{_TAKE}.tak"), Node("LocalTime", span), Node("ReferenceTime", span)]
     sections = [
         *_header(),
-        Node("GlobalSettings", (), [*_leaves(Version=1000), _global_settings(fps, times[-1])]),
+        Node("GlobalSettings", (), [*_leaves(Version=1000), settings]),
         _documents(),
         Node("References", (), []),
         _definitions(scene.objects),
@@ -155,68 +156,59 @@ def _model(*rows: tuple[Value, ...]) -> list[Node]:
 
 
 def _add_bones(
-    scene: _Scene, group: np.int64, skeleton: Skeleton, root: np.ndarray, orders: list[EulerOrder]
+    scene: _Scene, armature: Armature, orders: list[EulerOrder], moved: list[int]
 ) -> list[np.int64]:
-    """Add the bones in a T-pose with Hips at `root`, and give their ids."""
+    """Add the bones at rest, and return their ids."""
     bones: list[np.int64] = []
-    for bone, (name, parent) in enumerate(zip(skeleton.names, skeleton.parents, strict=True)):
-        offset = _CENTIMETRES * (skeleton.offsets[bone] if bone else root)
+    for bone, (name, parent) in enumerate(zip(armature.names, armature.parents, strict=True)):
+        offset = _CENTIMETRES * armature.translations[bone]
+        (angles,) = np.degrees(euler_angles(armature.rotations[[bone]], orders[bone]))
         order = _ROTATION_ORDERS.index("".join("XYZ"[axis] for axis in reversed(orders[bone])))
         body = _model(
             ("RotationActive", "bool", "", "", 1),
             ("RotationOrder", "enum", "", "", order),
-            ("Lcl Translation", "Lcl Translation", "", "A" if bone else "A+", *offset),
-            ("Lcl Rotation", "Lcl Rotation", "", "A+", 0.0, 0.0, 0.0),
+            ("Lcl Translation", "Lcl Translation", "", "A+" if bone in moved else "A", *offset),
+            ("Lcl Rotation", "Lcl Rotation", "", "A+", *angles[np.argsort(orders[bone])]),
         )
         bones.append(scene.add("Model", name, "LimbNode", body))
-        scene.connect(bones[-1], bones[parent] if bone else group)
+        scene.connect(bones[-1], _SCENE if parent == NO_PARENT else bones[parent])
         attribute = scene.add("NodeAttribute", name, "LimbNode", _leaves(TypeFlags="Skeleton"))
         scene.connect(attribute, bones[-1])
     return bones
 
 
-def _translation(offset: np.ndarray) -> np.ndarray:
-    """The matrix [4, 4] that moves by `offset` metres. FBX lists matrices by columns."""
-    matrix = np.eye(4)
-    matrix[3, :3] = _CENTIMETRES * offset
+def _matrix(transform: np.ndarray) -> np.ndarray:
+    """A transform [4, 4] in centimetres, listed by columns as FBX does."""
+    matrix = transform.T.copy()
+    matrix[3, :3] *= _CENTIMETRES
     return matrix
 
 
-def _add_skinned_mesh(
-    scene: _Scene,
-    name: str,
-    index: int,
-    mesh: SkinnedMesh,
-    skeleton: Skeleton,
-    group: np.int64,
-    bones: list[np.int64],
-) -> None:
-    model, geometry = (
-        scene.add("Model", name, "Mesh", _model()),
-        scene.add("Geometry", name, "Mesh", _geometry(mesh)),
-    )
-    colour = _properties(("DiffuseColor", "Color", "", "A", *person_colour(index)))
+def _add_skinned_mesh(scene: _Scene, figure: Figure, bones: list[np.int64]) -> None:
+    name, mesh, armature = f"{figure.name}_body", figure.character.mesh, figure.character.armature
+    model = scene.add("Model", name, "Mesh", _model())
+    geometry = scene.add("Geometry", name, "Mesh", _geometry(mesh))
+    colour = _properties(("DiffuseColor", "Color", "", "A", *np.divide(figure.colour, 255)))
     surface = [*_leaves(Version=102, ShadingModel="lambert", MultiLayer=0), colour]
     skin = scene.add("Deformer", name, "Skin", _leaves(Version=101, Link_DeformAcuracy=50.0))
     scene.connect(model, _SCENE)
     scene.connect(geometry, model)
     scene.connect(scene.add("Material", name, "", surface), model)
     scene.connect(skin, geometry)
-    rest = skeleton.rest_positions() + mesh.standing_root()
-    for bone, position in enumerate(rest):
-        vertices = np.flatnonzero(mesh.bones == bone).astype("<i4")
+    for bone, transform in enumerate(armature.rest):
+        vertices, slots = np.nonzero((mesh.nodes == bone) & (mesh.weights > 0))
         body = _leaves(
             Version=100,
-            Indexes=vertices,
-            Weights=np.ones(len(vertices)),
-            Transform=_translation(-position),
-            TransformLink=_translation(position),
+            Indexes=vertices.astype("<i4"),
+            Weights=mesh.weights[vertices, slots],
+            Transform=_matrix(np.linalg.inv(transform)),
+            TransformLink=_matrix(transform),
         )
-        cluster = scene.add("Deformer", skeleton.names[bone], "Cluster", body)
+        cluster = scene.add("Deformer", armature.names[bone], "Cluster", body)
         scene.connect(cluster, skin)
         scene.connect(bones[bone], cluster)
-    placed = zip([model, group, *bones], [np.zeros(3), np.zeros(3), *rest], strict=True)
-    nodes = [Node("PoseNode", (), _leaves(Node=n, Matrix=_translation(at))) for n, at in placed]
+    placed = zip([model, *bones], [np.eye(4), *armature.rest], strict=True)
+    nodes = [Node("PoseNode", (), _leaves(Node=n, Matrix=_matrix(at))) for n, at in placed]
     pose = _leaves(Type="BindPose", Version=100, NbPoseNodes=len(nodes))
     scene.add("Pose", name, "BindPose", [*pose, *nodes])
 
@@ -236,7 +228,7 @@ def _geometry(mesh: SkinnedMesh) -> list[Node]:
             Materials=np.zeros(1, "<i4"),
         ),
     }
-    vertices = _CENTIMETRES * (mesh.vertices + mesh.standing_root())
+    vertices = _CENTIMETRES * mesh.vertices
     listed = [Node("LayerElement", (), _leaves(Type=kind, TypedIndex=0)) for kind in layers]
     return [
         *_leaves(Vertices=vertices, PolygonVertexIndex=corners, GeometryVersion=124),
@@ -247,13 +239,13 @@ def _geometry(mesh: SkinnedMesh) -> list[Node]:
 
 def _add_take(
     scene: _Scene,
-    animation: Animation,
+    clip: Clip,
     orders: list[EulerOrder],
     times: np.ndarray,
     bones: list[np.int64],
 ) -> None:
-    """Add a linear key on every frame for the root's path and every bone's rotation."""
-    ends = {"Start": times[0], "Stop": times[-1]}
+    """Add a linear key on every frame for each of the clip's curves."""
+    ends = {"Start": 0, "Stop": times[-1]}
     span = [
         _time(kind + end, ticks) for kind in ("Local", "Reference") for end, ticks in ends.items()
     ]
@@ -270,14 +262,18 @@ def _add_take(
             curve = scene.add("AnimationCurve", "", "", _curve(times, rows, column, scale))
             scene.connect(curve, channel, f"d|{'XYZ'[axis]}")
 
-    animate(bones[0], "Translation", animation.root, (0, 1, 2), _CENTIMETRES)
-    names = animation.skeleton.names
-    angles = collect(
-        dict(zip(names, block.astype("f4").swapaxes(0, 1), strict=True))
-        for _, block in continuous_euler_angles(animation.rotations, orders)
-    )
-    for bone, name, order in zip(bones, names, orders, strict=True):
-        animate(bone, "Rotation", angles[name], order, 1.0)
+    paths = _by_bone(clip.translations[part] for part in blocks(len(clip)))
+    for bone, path in zip(clip.moved, paths, strict=True):
+        animate(bones[bone], "Translation", path, (0, 1, 2), _CENTIMETRES)
+    curves = _by_bone(block for _, block in continuous_euler_angles(clip.rotations, orders))
+    for bone, angles, order in zip(clip.turned, curves, orders, strict=True):
+        animate(bones[bone], "Rotation", angles, order, 1.0)
+
+
+def _by_bone(parts: Iterable[np.ndarray]) -> Iterable[Rows]:
+    """Regroup blocks [T, B, 3] as each bone's rows [T, 3]."""
+    named = ({str(i): own for i, own in enumerate(b.astype("f4").swapaxes(0, 1))} for b in parts)
+    return collect(named).values()
 
 
 def _curve(times: np.ndarray, rows: Rows, column: int, scale: float) -> Iterator[Node]:

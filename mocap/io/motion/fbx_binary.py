@@ -51,7 +51,7 @@ def _write_list(nodes: Iterable[Node], file: BinaryIO) -> None:
         if children is not None:
             _write_list(children, file)
         if (end := file.tell()) >= 2**32:
-            raise MocapError("This take exceeds the 4 GB that an FBX file can hold. Export BVH.")
+            raise MocapError("An FBX file cannot hold over 4 GB. Export a part, with `range=`.")
         file.seek(start)
         file.write(struct.pack("<I", end))
         file.seek(end)

@@ -20,8 +20,8 @@ from mocap.data import Progress
 from mocap.errors import MocapError
 from mocap.geometry.vectors import Y_UP, axis_angle_rotation
 from mocap.io.joint_names import standard_names
+from mocap.io.motion.bvh import forward_kinematics
 from mocap.io.motion.import_3d import CMU_UNIT
-from mocap.kinematics.skeleton_model import forward_kinematics
 from mocap.research.cmu import FPS, read_clips
 from mocap.research.evaluation.table import Column, Row, Table
 from mocap.stages.inbetween.gap_filling import GapFiller

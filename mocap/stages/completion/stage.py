@@ -10,7 +10,6 @@ import numpy as np
 from mmdm import body
 from mocap.data import Motion, Progress, Source, Stat, collect
 from mocap.errors import MocapError
-from mocap.kinematics.finger_lengths import constrain_fingers
 from mocap.skeleton import LIMB_JOINTS
 from mocap.stages.completion.blending import (
     BlendedRows,
@@ -23,6 +22,7 @@ from mocap.stages.completion.masking import mask
 from mocap.stages.completion.methods import PRIOR_STEPS, Method, open_method
 from mocap.stages.completion.settings import CompleteSettings, RefineSettings
 from mocap.stages.completion.windowing import TrackReader
+from mocap.stages.finger_lengths import constrain_fingers
 
 # The radius that holds the truth 90% of the time, over the deviation. Tuned on CMU `val`, with
 # `python -m benchmarks.gaps --split val cameras`.

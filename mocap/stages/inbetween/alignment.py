@@ -14,9 +14,8 @@ from mmdm.inbetween.generation import keep_shared_landmarks
 from mmdm.inbetween.smpl import FEET, PELVIS, build_poses, heading
 from mmdm.nn.vectors import rotate_about_z
 from mmdm.resampling import resample
-from mocap.data import Motion, Source, Track, collect
+from mocap.data import Motion, Source, Track, collect, frame_span, read_dense
 from mocap.geometry.vectors import Z_UP, align_up, angle_between, axis_angle_rotation
-from mocap.kinematics.gaps import frame_span, read_dense
 from mocap.rows import blocks
 from mocap.stages.inbetween.gap_filling import pick_landmarks
 

@@ -22,9 +22,8 @@ from mmdm.inbetween.generation import (
 from mmdm.inbetween.postprocessing import find_parent_bones, move_attached_points
 from mmdm.inbetween.smpl import JointPoses, build_poses
 from mmdm.shipped import weights_path
-from mocap.data import Source, Track, collect
+from mocap.data import Source, Track, collect, read_dense
 from mocap.geometry.vectors import Z_UP, align_up
-from mocap.kinematics.gaps import read_dense
 from mocap.rows import blocks
 from mocap.stages.inbetween.settings import InbetweenSettings
 

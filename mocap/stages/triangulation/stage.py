@@ -20,9 +20,9 @@ from mocap.geometry.observations import (
     MeasurementModel,
 )
 from mocap.geometry.point_fit import covariance_matrices, fit_joints
-from mocap.kinematics.finger_lengths import reject_finger_outliers
 from mocap.parallel import parallel_map
 from mocap.skeleton import bones, both_sides
+from mocap.stages.finger_lengths import reject_finger_outliers
 from mocap.stages.triangulation.gating import Reach
 from mocap.stages.triangulation.plausibility import WINDOW, apply_priors, measure_bones
 from mocap.stages.triangulation.reprojection import REPROJECTION_PIXELS, measure_reprojection

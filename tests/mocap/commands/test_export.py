@@ -4,8 +4,8 @@ from typer.testing import CliRunner
 
 from cli import app
 from mocap.io.importing import import_path
-from mocap.io.motion.exporting import export
 from mocap.io.stagefile.hdf5 import save
+from mocap.pipeline.export import export
 
 
 def test_the_command_exports_the_last_stage_or_the_one_named(walker, tmp_path):
@@ -23,6 +23,28 @@ def test_the_command_exports_the_last_stage_or_the_one_named(walker, tmp_path):
         "triangulated/person_0.csv",
         "triangulated/person_1.csv",
     ]
+
+
+def test_a_part_of_the_take_goes_onto_a_character_and_nothing_is_fitted_again(walker, tmp_path):
+    def run(*words):
+        result = CliRunner().invoke(app, ["export", "--out", str(tmp_path), *words])
+        assert result.exit_code == 0, result.output
+
+    save(walker(20, people=2), tmp_path / "refined.h5")
+    run("--format", "glb", "--person", "0", "--bones", "unreal")
+    folder, fitted = tmp_path / "export/refined", (tmp_path / "body.h5").stat().st_mtime_ns
+    (folder / "people.glb").rename(tmp_path / "hero.glb")
+    (tmp_path / "config.toml").write_text("[export]\ncharacter = 'hero.glb'\nrate = 24\n")
+    run("--config", str(tmp_path / "config.toml"), "--person", "1", "--range", "12:18")
+    assert [path.name for path in folder.iterdir()] == ["person_1_hero.glb"]
+    assert (tmp_path / "body.h5").stat().st_mtime_ns == fitted
+
+
+def test_the_files_of_a_person_who_is_gone_are_removed(walker, tmp_path):
+    for people in (2, 1):
+        save(walker(20, people=people), tmp_path / "refined.h5")
+        assert CliRunner().invoke(app, ["export", "--out", str(tmp_path)]).exit_code == 0
+    assert [path.name for path in (tmp_path / "export/refined").iterdir()] == ["person_0.trc"]
 
 
 def test_ground_comes_from_the_flag_or_the_config_file(walker, tmp_path):

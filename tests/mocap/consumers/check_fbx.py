@@ -11,10 +11,9 @@ import pygltflib
 import pytest
 from scipy.spatial.transform import Rotation
 
-from mocap.io.motion.bvh import parse_bvh
-from mocap.io.motion.exporting import export
+from mocap.io.motion.bvh import forward_kinematics, parse_bvh
 from mocap.io.stagefile.hdf5 import load
-from mocap.kinematics.skeleton_model import forward_kinematics
+from mocap.pipeline.export import export
 
 HERE = Path(__file__).parent
 TOOLS = Path(os.environ.get("FBX_TOOLS", HERE.parents[2] / ".venv-fbx"))

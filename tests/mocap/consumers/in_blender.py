@@ -6,6 +6,10 @@ import sys
 import bpy
 
 
+def short(bone):
+    return bone.name.removeprefix("mixamorig:")
+
+
 def read_armatures(path, fps):
     bpy.ops.wm.read_factory_settings(use_empty=True)
     scene = bpy.context.scene
@@ -17,17 +21,17 @@ def read_armatures(path, fps):
         start, step = 0, scene.render.fps / fps
     rigs = [obj for obj in scene.objects if obj.type == "ARMATURE"]
     end = max(action.frame_range[1] for action in bpy.data.actions)
-    found = {rig.name: {"bones": {bone.name: [] for bone in rig.pose.bones}} for rig in rigs}
+    found = {rig.name: {"bones": {short(bone): [] for bone in rig.pose.bones}} for rig in rigs}
     for row in range(round((end - start) / step) + 1):
         frame = start + row * step
         scene.frame_set(int(frame), subframe=frame % 1)
         for rig in rigs:
             for bone in rig.pose.bones:
-                found[rig.name]["bones"][bone.name].append(list(rig.matrix_world @ bone.head))
+                found[rig.name]["bones"][short(bone)].append(list(rig.matrix_world @ bone.head))
     for rig in rigs:
         found[rig.name]["fps"] = scene.render.fps / scene.render.fps_base / step
         found[rig.name]["rest"] = {
-            b.name: list(rig.matrix_world @ b.head_local) for b in rig.data.bones
+            short(b): list(rig.matrix_world @ b.head_local) for b in rig.data.bones
         }
         found[rig.name]["vertices"] = sum(
             len(obj.data.vertices)

@@ -5,7 +5,7 @@ from mocap.errors import MocapError
 from mocap.io.importing import import_path
 from mocap.io.joint_names import map_joints, marker_names, read_mapping, standard_names
 from mocap.io.layouts import LAYOUTS
-from mocap.io.motion.exporting import export
+from mocap.pipeline.export import export
 from mocap.skeleton import BODY_JOINTS
 
 

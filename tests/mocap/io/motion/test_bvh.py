@@ -8,9 +8,8 @@ from mocap.data import Track
 from mocap.errors import MocapError
 from mocap.io.importing import import_path
 from mocap.io.motion.bvh import parse_bvh
-from mocap.io.motion.exporting import export
-from mocap.kinematics.skeleton_model import BONE_AT_JOINT
-from mocap.skeleton import BODY_JOINTS
+from mocap.pipeline.export import export
+from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS
 
 NTSC = 30000 / 1001
 
@@ -92,11 +91,9 @@ def test_each_root_is_a_person(motion, tmp_path, write_text):
 def test_round_trip(motion, y_up, tmp_path):
     back = import_path(export(motion, tmp_path, "bvh")[1])
     assert (back.fps, back.up.tolist()) == (NTSC, [0, 1, 0])
-    ours = y_up(
-        motion.people["1"].positions[:, [BODY_JOINTS.index(name) for name in BONE_AT_JOINT]]
-    )
-    theirs = back.people["0"].positions[:, [back.joint_names.index(name) for name in BONE_AT_JOINT]]
-    np.testing.assert_allclose(theirs, ours, atol=2e-5)
+    ours = y_up(motion.people["1"].positions[:, [BODY_JOINTS.index(name) for name in LIMB_JOINTS]])
+    theirs = back.people["0"].positions[:, [back.joint_names.index(name) for name in LIMB_JOINTS]]
+    assert np.linalg.norm(theirs[10:] - ours, axis=-1).mean() < 0.01  # they enter at frame 10
 
 
 def test_bvh_channels_do_not_jump_in_turns_somersaults_and_deep_bends(motion, pose_body, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from mocap.data import Source, Track
 from mocap.errors import MocapError
 from mocap.io.importing import import_path
-from mocap.io.motion.exporting import export
+from mocap.pipeline.export import export
 from mocap.skeleton import BODY_JOINTS
 
 NTSC = 30000 / 1001

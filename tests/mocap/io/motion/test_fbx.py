@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from mocap.io.motion.bvh import parse_bvh
-from mocap.io.motion.exporting import export
-from mocap.kinematics.skeleton_model import forward_kinematics
+from mocap.io.motion.bvh import forward_kinematics, parse_bvh
+from mocap.pipeline.export import export
 
 
 def read_nodes(data, at):
@@ -50,7 +49,8 @@ def test_the_joints_are_the_bvhs_in_centimetres(walker, with_fingers, tmp_path, 
     settings = fields(sections["GlobalSettings"])
     assert [settings[key][0] for key in ("TimeMode", "UpAxis", "UnitScaleFactor")] == [mode, 1, 1]
     objects = {values[0]: fields(children) for _, values, children in sections["Objects"]}
-    bones = {values[1]: values[0] for kind, values, _ in sections["Objects"] if kind == "Model"}
+    models = [values for kind, values, _ in sections["Objects"] if kind == "Model"]
+    bones = {name[10:]: key for key, name, _ in models if name.startswith("mixamorig:")}
     source = {tuple(values[2:]): values[1] for _, values, _ in sections["Connections"]}
 
     (take,) = (own for own in objects.values() if "LocalStop" in own)
@@ -68,7 +68,8 @@ def test_the_joints_are_the_bvhs_in_centimetres(walker, with_fingers, tmp_path, 
         angles = curves(name, "Lcl Rotation")[:, ["xyz".index(axis) for axis in order]]
         rotations.append(Rotation.from_euler(order, angles, True).as_matrix())
     positions, _ = forward_kinematics(bvh.parents, offsets, np.stack(rotations, axis=1))
-    np.testing.assert_allclose(positions / 100, bvh.forward()[0], atol=2e-5)
+    same = [not name.endswith("ToeBase") for name in bvh.names]  # Mixamo's is on the floor
+    np.testing.assert_allclose(positions[:, same] / 100, bvh.forward()[0][:, same], atol=2e-5)
     skinned = np.concatenate([o["Indexes"][0] for o in objects.values() if "Indexes" in o])
     (vertices,) = (o["Vertices"][0] for o in objects.values() if "Vertices" in o)
     assert sorted(skinned) == list(range(len(vertices) // 3))

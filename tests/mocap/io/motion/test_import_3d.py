@@ -8,7 +8,7 @@ import pytest
 from calib.errors import CalibrationError
 from mocap.errors import MocapError
 from mocap.io.importing import import_path
-from mocap.io.motion.exporting import export
+from mocap.pipeline.export import export
 from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS
 
 
@@ -35,9 +35,10 @@ def test_the_unit_of_a_bvh_is_found_from_the_limbs(walker, tmp_path, metres):
     motion = walker(5)
     scaled = replace(motion.people["0"], positions=motion.people["0"].positions / metres)
     (path,) = export(replace(motion, people={"0": scaled}), tmp_path, "bvh")
-    assert import_path(path).people["0"].positions[0, 0, 1] == pytest.approx(0.95, abs=1e-4)
-    assert import_path(path, units="cm").people["0"].positions[0, 0, 1] == pytest.approx(
-        0.0095 / metres, 1e-4
+    hip = import_path(path).joint_names.index("left_hip")
+    assert import_path(path).people["0"].positions[0, hip, 1] == pytest.approx(0.95, abs=0.01)
+    assert import_path(path, units="cm").people["0"].positions[0, hip, 1] == pytest.approx(
+        0.0095 / metres, 0.01
     )
 
 

@@ -4,8 +4,8 @@ from scipy.spatial.transform import Rotation
 
 from mocap.io.importing import import_path
 from mocap.io.joint_names import standard_names
-from mocap.io.motion.exporting import export
 from mocap.io.motion.marker_sets import pelvis_markers
+from mocap.pipeline.export import export
 from mocap.skeleton import LIMB_JOINTS
 
 # The left side of a standing person in millimetres: forward, to the left and up.

@@ -4,7 +4,7 @@ import pytest
 from mocap.data import Source
 from mocap.errors import MocapError
 from mocap.io.importing import import_path
-from mocap.io.motion.exporting import export
+from mocap.pipeline.export import export
 from mocap.world.estimate import world_of
 
 TRC = """PathFileType\t4\t(X/Y/Z)\tjump.trc

@@ -8,8 +8,8 @@ import torch
 from mmdm.body import MIRROR
 from mmdm.checkpoint import read_checkpoint
 from mmdm.shipped import weights_path
-from mocap.io.motion.exporting import export
 from mocap.io.stagefile.hdf5 import save
+from mocap.pipeline.export import export
 from mocap.research.training.batches import prior_batches
 from mocap.research.training.clips import WindowSampler, read_training_clips
 from mocap.research.training.paper import paper_batches

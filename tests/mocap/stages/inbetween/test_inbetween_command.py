@@ -4,8 +4,8 @@ from typer.testing import CliRunner
 
 from cli import app
 from mocap.errors import MocapError
-from mocap.io.motion.exporting import export
 from mocap.io.stagefile.hdf5 import load, save
+from mocap.pipeline.export import export
 
 TINY = """kind = "inbetween"
 [model]

@@ -5,10 +5,10 @@ import pytest
 
 from mocap.data import Source
 from mocap.geometry.vectors import length
-from mocap.kinematics.finger_lengths import reject_finger_outliers
 from mocap.skeleton import FINGER_JOINTS
 from mocap.stages.completion.settings import CompleteSettings, RefineSettings
 from mocap.stages.completion.stage import complete, refine
+from mocap.stages.finger_lengths import reject_finger_outliers
 
 
 def test_a_stray_tip_is_dropped_alone_and_a_scrambled_hand_whole(walker, with_fingers):

@@ -19,7 +19,6 @@ from mocap.skeleton import FINGER_JOINTS, SIDES, bones, has_fingers
 
 Arrays = dict[str, np.ndarray]
 
-# Chosen, not fitted to data.
 _SAMPLE_FRAMES, _MIN_SAMPLES = 2000, 5  # for the median of a bone's length
 _MAX_LENGTH_ERROR = 0.4  # of the median length
 _MIN_LENGTH_TOLERANCE = 0.008  # metres

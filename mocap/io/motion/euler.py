@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from itertools import permutations
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from mocap.rows import Rows, blocks
 
 EulerOrder = tuple[int, ...]  # three axes; the rotation is their product from left to right
 
-# The numbers below are chosen.
 _DEFAULT_ORDER = (2, 0, 1)  # Z X Y, the most common in BVH files
 _NEAR_GIMBAL_LOCK = np.sin(np.radians(60))  # of the middle Euler angle; the lock is at 90 degrees
 _GIMBAL_COST_POLE = 1.001  # just above a sine's maximum, so that a frame costs at most 1,000
@@ -40,24 +41,17 @@ def continuous_euler_angles(
     last = None
     for part in blocks(len(rotations)):
         block = rotations[part].astype(np.float64)
-        angles = np.stack([_euler_angles(block[:, i], o) for i, o in enumerate(orders)], axis=1)
+        angles = np.stack([euler_angles(block[:, i], o) for i, o in enumerate(orders)], axis=1)
         angles = _unwrap_euler(angles, angles[0] if last is None else last)
         last = angles[-1]
         yield part, np.degrees(angles)
 
 
-def _euler_angles(rotations: np.ndarray, order: EulerOrder) -> np.ndarray:
-    """Euler angles [T, 3] in radians of rotations [T, 3, 3].
-
-    The third angle is found after undoing the first, so the result is exact at gimbal lock too.
-    """
-    i, j, k = order
-    sign = 1.0 if (j - i) % 3 == 1 else -1.0
-    m = rotations.transpose(1, 2, 0)
-    first = np.arctan2(-sign * m[j, k], m[k, k])
-    second = np.arctan2(sign * m[i, k], np.hypot(m[j, k], m[k, k]))
-    rest = np.cos(first) * m[j] + sign * np.sin(first) * m[k]
-    return np.column_stack([first, second, np.arctan2(sign * rest[i], rest[j])])
+def euler_angles(rotations: np.ndarray, order: EulerOrder) -> np.ndarray:
+    """Euler angles [T, 3] in radians of rotations [T, 3, 3]."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Gimbal lock")  # any of the solutions will do
+        return Rotation.from_matrix(rotations).as_euler("".join("XYZ"[axis] for axis in order))
 
 
 def _unwrap_euler(angles: np.ndarray, last: np.ndarray) -> np.ndarray:

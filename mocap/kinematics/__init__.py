@@ -1,1 +1,0 @@
-"""Inverse kinematics and joint angles from 3D joint positions."""
