@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import is_dataclass, replace
-from typing import Any, TypeVar, get_args, get_type_hints
+from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 import msgspec
 
@@ -37,7 +37,7 @@ def convert_setting(value: Any, kind: Any) -> Any:
     """Return `value` as the annotated type `kind`, or raise a `msgspec.ValidationError`.
 
     A path counts as text, and NumPy's numbers as numbers. Names may be numbers, or one text with
-    commas.
+    commas. A choice may be in any letter case.
     """
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
@@ -47,6 +47,8 @@ def convert_setting(value: Any, kind: Any) -> Any:
         given = str(value).split(",") if type(value) in (str, int) else value
         names = (str(name).strip() for name in msgspec.convert(given, list[str | int]))
         return tuple(name for name in names if name)
+    if get_origin(kind) is Literal and isinstance(value, str):
+        value = value.strip().lower()
     return msgspec.convert(value, kind)
 
 
@@ -71,11 +73,13 @@ def convert_table(
         try:
             values[key] = convert_setting(value, types[key])
         except msgspec.ValidationError as error:
-            problems.append(f"{written} is {value!r:.60}, and {_in_words(error)}")
+            problems.append(f"{written} is {value!r:.60}, and {_in_words(error, types[key])}")
     return values, problems
 
 
-def _in_words(error: msgspec.ValidationError) -> str:
+def _in_words(error: msgspec.ValidationError, kind: Any) -> str:
+    if get_origin(kind) is Literal:
+        return f"must be one of {', '.join(get_args(kind))}"
     expected = re.fullmatch(r"Expected `(\w+)[^`]*`(?:, got .*)?(.*)", str(error))
     if expected is None:
         return f"is not allowed: {error}"

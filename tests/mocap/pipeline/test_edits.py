@@ -90,7 +90,7 @@ def test_a_repair_changes_only_its_frames_joints_and_person(walker, joints):
     [
         ("[[edit]]\nkind = 'delete'\npeple = [1]", "edit 1.*did you mean people"),
         ("[[edit]]\nkind = 'swap'\npeople = [1, 1]\nrange = '3:'", "two different people"),
-        ("[[edit]]\nkind = 'cut'", "kind is 'cut'"),
+        ("[[edit]]\nkind = 'cut'", "kind is 'cut', and must be one of swap, merge"),
         ("[[edit]]\nkind = 'repair'\nrange = '3:'", "both ends"),
         ("[edit]\nkind = 'trim'", r"\[\[edit\]\]"),
         ("kind = ", "not valid TOML"),
@@ -181,7 +181,7 @@ def test_an_edit_that_no_longer_fits_is_kept_with_a_note(command, before):
 
 
 def test_a_list_changed_by_hand_is_never_ignored_and_keeps_its_comments(command, before):
-    text = "# the start\r\n[[edit]]\r\nkind = 'trim'\r\nrange = ':20'\r\n"
+    text = "# the start\r\n[[edit]]\r\nkind = 'Trim'\r\nrange = ':20'\r\n"
     (OUT / "edits.toml").write_text(text, "utf-8-sig")
     assert "mocap edit apply" in command("export", status=1).err
     command("edit", "delete", "--person", 1)
