@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import configs
-from calib.text import read_text
+from calib.text import assume_code_page, read_text
 from mmdm.settings import convert_table, setting_types, suggest
 from mocap.body.opensim.settings import KinematicsSettings
 from mocap.body.settings import SubjectSettings
@@ -80,7 +80,8 @@ def export_options(config: Path | None, **flags: object) -> Options:
 def read_config(path: Path) -> Options:
     """Return the file's top-level options and its tables. One error lists all its problems."""
     try:
-        content = tomllib.loads(read_text(path, limit=_MAX_CONFIG_BYTES))
+        with assume_code_page("cp1252"):
+            content = tomllib.loads(read_text(path, limit=_MAX_CONFIG_BYTES))
     except tomllib.TOMLDecodeError as error:
         raise MocapError(
             f"{path} is not valid TOML: {error}. Write lines like people = 2 or "

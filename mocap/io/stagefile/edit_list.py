@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from calib.text import read_text
+from calib.text import assume_code_page, read_text
 from mmdm.settings import convert_table, setting_types
 from mocap.data import Result, Stat, to_plain
 from mocap.errors import MocapError
@@ -214,7 +214,10 @@ def remove_edit(out: Path, index: int) -> None:
 
 
 def _read_file(path: Path) -> str:
-    return read_text(path, limit=MAX_RECORD_BYTES) if path.exists() else ""
+    if not path.exists():
+        return ""
+    with assume_code_page("cp1252"):
+        return read_text(path, limit=MAX_RECORD_BYTES)
 
 
 def _write_file(path: Path, text: str) -> None:

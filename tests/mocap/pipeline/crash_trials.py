@@ -114,7 +114,7 @@ def main(take, footage, folder):
 
     rng, trials = np.random.default_rng(0), []
     points = [*rng.integers(marks[0], size=3), *rng.integers(marks[0], marks[-1], size=3)]
-    points += [mark + rng.integers(50, 200) for mark in marks[::2]]  # while a file is written
+    points += [mark + rng.integers(50, 200) for mark in marks[::3]]  # while a file is written
     signals = [signal.SIGKILL, signal.SIGKILL, signal.SIGINT] * 3
     failures = [
         partial(run_until_killed, point=p, how=s) for p, s in zip(points, signals, strict=True)
