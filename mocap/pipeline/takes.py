@@ -20,8 +20,9 @@ from mocap.pipeline.inputs import Input, input_files
 _OF_ONE_TAKE = (
     *(f"{stage}.h5" for stage in COMMAND_OF_STAGE),
     *(HISTORY_FILE, EDITS_FILE, UNEDITED_FOLDER, "sync.json", "report.html", "overlay.mp4"),
-    *("export", "kinematics", "gait", "kinetics", "tasks"),
+    *("export", "kinematics", "gait"),
 )
+_RESULT_SUFFIXES = ("", ".csv", ".html", ".pdf")  # of any other folder or file that a command wrote
 _SAMPLE_BYTES = 1 << 16
 
 
@@ -50,7 +51,9 @@ def are_other_takes(first: Iterable[str], second: Iterable[str]) -> bool:
 def set_aside(folder: OutputFolder, in_use: Iterable[Path]) -> None:
     """Move the earlier take's results into a backup folder, but none that the new take reads."""
     needed = {place for path in in_use for place in (path.resolve(), *path.resolve().parents)}
-    for name in _OF_ONE_TAKE:
+    written = {Path(name).parts[0] for _, name in folder.written() if name}
+    results = {name for name in written if Path(name).suffix in _RESULT_SUFFIXES}
+    for name in sorted({*_OF_ONE_TAKE, *results}):
         path = folder.path / name
         if path.exists() and path.resolve() not in needed:
             folder.back_up(name)

@@ -6,6 +6,7 @@ import h5py
 import pytest
 
 import mocap
+from mocap.io.filesystem import atomic_path, lock_folder
 
 OUT = Path("mocap-out")
 
@@ -27,6 +28,10 @@ def first(command, small_take, small_scene):
 def test_a_second_take_inherits_nothing_and_the_first_is_kept(
     command, first, small_take, names_input
 ):
+    with lock_folder(OUT):
+        for name in ("tasks/person_0.csv", "subject.toml"):
+            with atomic_path(OUT / name) as partial:
+                partial.touch()
     record_again(small_take)
     printed = command("import", small_take, "--fps", 25).err if names_input else ""
     printed += command("triangulate").err
@@ -36,6 +41,7 @@ def test_a_second_take_inherits_nothing_and_the_first_is_kept(
     assert not (OUT / "export").exists() and list((OUT / "backups/1/export").rglob("*.csv"))
     assert list(mocap.load(OUT / "backups/1/triangulated.h5").people) == ["0"]
     assert len(mocap.read_edits(OUT / "backups/1")) == 1
+    assert (OUT / "backups/1/tasks").is_dir() and (OUT / "subject.toml").is_file()
 
 
 def test_one_changed_camera_is_the_same_take(command, first, small_take):
