@@ -25,12 +25,13 @@ from mocap.body.terms import (
     Smoothness,
     Term,
 )
-from mocap.body.tree import Markers, Posed, Tree
+from mocap.body.tree import Markers, Tree
 from mocap.data import Shape
 from mocap.skeleton import SIDES
 
 _SKIN_SLACK = 0.01  # metres by which a skin marker moves over its bone
 _LEAST_NOISE = 0.001  # metres, of a marker system
+_TOE_SECONDS = 0.08  # the time constant with which bent toes straighten
 _SLIDING_SIGMA = 0.1  # m/s, of a heel or a toe that rests on the ground
 _FOOT_POINTS = tuple(f"{side}_{part}" for side in SIDES for part in ("heel", "big_toe"))
 # Of the joints that can reach gimbal lock.
@@ -138,18 +139,24 @@ class PersonModel:
         )
         return np.clip(poses, self.tree.lower, self.tree.upper)
 
-    def with_flat_toes(self, posed: Posed, contacts: Contacts) -> np.ndarray:
+    def with_flat_toes(
+        self, poses: np.ndarray, times: np.ndarray, contacts: Contacts
+    ) -> np.ndarray:
         """The poses [T, Q] with the toes left on the ground while the heel rises.
 
         No detector has a point that shows their bend, so it serves animation and is no measurement.
         """
-        poses = posed.poses.copy()
-        for index, side in enumerate(SIDES):
-            column = self.tree.coordinates.index(f"mtp_angle{SUFFIX[side]}")
-            foot = posed.rotations[:, self.tree.names.index(f"calcn{SUFFIX[side]}")]
-            pitch = np.minimum(np.arctan2(foot[:, 1, 0], foot[:, 1, 1]), 0)
-            bend = pitch * (foot[:, 1, 1] > 0) * contacts.probability[:, index, 1]
-            poses[:, column] = np.maximum(bend, self.tree.lower[column])
+        rotations, poses = self.tree.forward(poses).rotations, poses.copy()
+        decay = (times - times[0]) / _TOE_SECONDS
+        for index, suffix in enumerate(SUFFIX.values()):
+            column = self.tree.coordinates.index(f"mtp_angle{suffix}")
+            pitch = np.arcsin(
+                rotations[:, self.tree.names.index(f"calcn{suffix}"), 1, 0].clip(-1, 0)
+            )
+            # After a contact the weight falls exponentially, so that the toes do not snap straight.
+            logs = np.log(np.maximum(contacts.probability[:, index, 1], 1e-9))
+            weight = np.exp(np.maximum.accumulate(logs + decay) - decay)
+            poses[:, column] = np.maximum(weight * pitch, self.tree.lower[column])
         return poses
 
     @cached_property

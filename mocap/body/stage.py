@@ -156,7 +156,8 @@ def _windows(
 
 
 def _solve(window: _Window) -> np.ndarray:
-    return window.model.fit(window.seen, window.guess, window.contacts, window.views)[window.kept]
+    poses = window.model.fit(window.seen, window.guess, window.contacts, window.views)
+    return window.model.with_flat_toes(poses, window.seen.times, window.contacts)[window.kept]
 
 
 def _track_rows(
@@ -179,7 +180,7 @@ def _track_rows(
             np.uint8
         ),
         "coordinates": coordinates.astype(np.float32),
-        "pose": model.with_flat_toes(posed, contacts).astype(np.float32),
+        "pose": poses.astype(np.float32),
         "contacts": contacts.probability.astype(np.float32),
         "belt": contacts.belt.astype(np.float32),
     }
