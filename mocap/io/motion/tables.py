@@ -82,7 +82,8 @@ def is_point_table(path: Path) -> bool:
 
 
 def read_point_table(path: Path) -> Trajectories:
-    with explain_parse_errors(path, _WHAT), open_text(path) as file:
+    """A number that is too large for a position becomes a gap."""
+    with explain_parse_errors(path, _WHAT), open_text(path) as file, np.errstate(over="ignore"):
         read_header = _detect_format(file) or _wide_header
         layout = read_header(file, path)
         return (_read_long if read_header is _long_header else _read_wide)(layout, path)

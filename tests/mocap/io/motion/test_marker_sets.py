@@ -203,6 +203,29 @@ def test_an_elbow_with_one_marker_lies_inward_of_it(load, flexion):
         assert_near(motion, f"{side}_elbow", elbow, 4)
 
 
+@pytest.mark.filterwarnings("error")
+def test_two_sets_in_one_file_are_two_people_whatever_the_block_size(load, monkeypatch):
+    monkeypatch.setattr("mocap.rows.BLOCK_ROWS", 4)
+    points = {f"Ann:{label}": xyz for label, xyz in marker_set("CMU").items()}
+    motion = load(
+        points | {f"Bob:{label}": xyz + 900 for label, xyz in marker_set("Xsens").items()}
+    )
+    for person, shift in (("0", 0), ("1", 900)):
+        expected = place(CENTRES["knee"]) + shift
+        np.testing.assert_allclose(joint(motion, "left_knee", person), expected, atol=9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_any_subset_of_a_set_is_read_without_a_wrong_joint(load):
+    points, rng = marker_set("gait2392"), np.random.default_rng(0)
+    for _ in range(40):
+        kept = {label: xyz for label, xyz in points.items() if rng.random() < 0.7}
+        motion = load(kept)
+        for part in ("hip", "knee", "ankle"):
+            if f"left_{part}" in motion.joint_names:
+                assert_near(motion, f"left_{part}", CENTRES[part], 60)
+
+
 def test_a_mapping_overrides_the_estimate(load):
     points = marker_set("Helen Hayes")
     motion = load(points, mapping={"left_knee": "L.Knee"})

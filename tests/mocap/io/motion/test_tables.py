@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -138,3 +140,25 @@ def test_nobody_is_there_before_the_first_point_and_after_the_last(write_text, p
     points[:3] = points[5] = points[-2:] = np.nan
     track = import_path(write_text("a.csv", text(seconds(points)))).people["0"]
     assert track.frames.tolist() == list(range(3, COUNT - 2))
+
+
+def long(points):
+    table = [[i, i / 60, n, *row[j]] for i, row in enumerate(points) for j, n in enumerate(NAMES)]
+    return [["frame", "time", "keypoint", "x", "y", "z"], *table]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("make", [motive, nexus, qtm, by_hand, long])
+def test_a_damaged_table_gives_a_result_or_a_message(write_text, points, make):
+    whole, rng, results = text(make(points[:5])), np.random.default_rng(0), 0
+    for trial in range(60):
+        lines = whole.splitlines()
+        row = rng.integers(min(len(lines), 14))
+        cells = lines[row].split(",")
+        cells[rng.integers(min(len(cells), 4))] = rng.choice(["", "0", "-1", "inf", "1e300", "x"])
+        lines[row : row + 1] = [[",".join(cells)], [], [lines[row][:9]], [lines[row]] * 2][
+            trial % 4
+        ]
+        with contextlib.suppress(MocapError):
+            results += import_path(write_text("a.csv", "\n".join(lines))).fps > 0
+    assert 0 < results < 60
