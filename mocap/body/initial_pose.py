@@ -20,6 +20,7 @@ from mocap.geometry.vectors import angle_between, rotate, rotate_inverse, shorte
 _FORWARD, _UP, _RIGHT = np.eye(3)
 _ROOT = ("pelvis_rotation", "pelvis_list", "pelvis_tilt")
 _STRAIGHT = np.sin(np.radians(20))  # a smaller bend says little about a limb's twist
+_BEYOND_EXTENSION = np.radians(-120)  # a hip that seems further back is flexed past 180 degrees
 _LUMBAR_SHARE = 0.3  # of the flexion between the trunk and the thighs
 
 
@@ -62,6 +63,7 @@ def guess_poses(
         names = (*HIP_ANGLES, "knee_angle")
         *ball, hinge = tree.columns(tuple(name + suffix for name in names))
         poses[:, ball] = euler_angles(thigh, "ZXY") * [1, sign, sign]
+        poses[poses[:, ball[0]] < _BEYOND_EXTENSION, ball[0]] += 2 * np.pi
         poses[:, hinge] = angle_between(knee - hip, ankle - knee)
         shoulder, elbow, wrist = (joints[f"{side}_{p}"] for p in ("shoulder", "elbow", "wrist"))
         arm = _limb_axes(torso, shoulder - elbow, wrist - elbow, np.full_like(wrist, np.nan))

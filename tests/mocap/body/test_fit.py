@@ -103,6 +103,15 @@ def test_a_hyperextended_knee_is_negative(perform):
     assert found.min() == pytest.approx(knee.min(), abs=1)
 
 
+def test_a_trunk_folded_onto_the_thighs_does_not_flip_the_hips(perform):
+    fold = 50 - 50 * np.cos(np.linspace(0, 2 * np.pi, COUNT))
+    legs = {f"{name}_{side}": 1.5 * fold for name in ("hip_flexion", "knee_angle") for side in "rl"}
+    angles = angles_of(
+        perform(COUNT, **legs, pelvis_tilt=-0.3 * fold, lumbar_extension=-0.75 * fold)
+    )
+    assert np.abs(np.diff(angles["hip_flexion_r"])).max() < 12
+
+
 def test_a_toe_walker_reads_as_one(perform):
     walk = WALK | {"ankle_angle_r": 10 * WAVE - 10, "ankle_angle_l": -10}
     motion = perform(COUNT, **walk)
