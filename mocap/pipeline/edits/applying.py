@@ -14,7 +14,7 @@ from mocap.io.frame_range import parse_range
 from mocap.io.stagefile.edit_list import EDITS_FILE, OUTCOMES, Edit, Outcome, edits_of, without
 from mocap.pipeline.edits.identity import identify, timeline
 from mocap.pipeline.edits.repair import repair
-from mocap.pipeline.edits.splicing import Part, Person, splice
+from mocap.splicing import Part, Person, splice
 
 Take = TypeVar("Take", Matches, Motion)
 

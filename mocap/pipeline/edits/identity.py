@@ -14,8 +14,8 @@ from mocap.data import Matches, Motion
 from mocap.errors import MocapError
 from mocap.io.frame_range import parse_range
 from mocap.io.stagefile.edit_list import Edit, Sighting
-from mocap.pipeline.edits.splicing import rows_at
 from mocap.skeleton import LIMB_JOINTS
+from mocap.splicing import rows_at
 
 Take = Matches | Motion
 

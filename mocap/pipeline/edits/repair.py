@@ -11,8 +11,8 @@ from mmdm.settings import override_settings, suggest
 from mocap.data import Motion, Source, Track
 from mocap.errors import MocapError
 from mocap.io.stagefile.edit_list import Edit
-from mocap.pipeline.edits.splicing import Part, rows_at, splice
 from mocap.skeleton import bones
+from mocap.splicing import Part, rows_at, splice
 from mocap.stages.inbetween.settings import InbetweenSettings
 
 
