@@ -105,6 +105,8 @@ class Rig:
             showing a sideways camera's images.
         ignores_rotation: Whether the cameras describe videos as they are stored, before the
             rotation that their metadata asks for.
+        position_error: How far the calibration's known uncertainty may displace the people, as a
+            root mean square in the rig's unit. It is 0 where none is known.
 
     Example:
         >>> import calib, numpy as np
@@ -122,6 +124,7 @@ class Rig:
     unposed: tuple[str, ...] = ()
     upright_turns: dict[str, int] = field(default_factory=dict)
     ignores_rotation: bool = False
+    position_error: float = 0.0
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -156,16 +159,23 @@ class Rig:
             for camera in self.cameras
         )
         up = None if self.up is None else world_rotation @ self.up
-        return replace(self, cameras=cameras, up=up, file_unit=self.file_unit * scale)
+        return replace(
+            self,
+            cameras=cameras,
+            up=up,
+            file_unit=self.file_unit * scale,
+            position_error=self.position_error * scale,
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the cameras, `metric` and `up` as plain values for JSON."""
+        """Return the cameras, `metric`, `up` and any `position_error` as plain values for JSON."""
         cameras = [
             {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(camera).items()}
             for camera in self.cameras
         ]
         up = None if self.up is None else self.up.tolist()
-        return {"cameras": cameras, "metric": self.metric, "up": up}
+        error = {"position_error": self.position_error} if self.position_error else {}
+        return {"cameras": cameras, "metric": self.metric, "up": up, **error}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Rig:
@@ -182,8 +192,8 @@ class Rig:
             )
             for c in values["cameras"]
         )
-        up = values["up"]
-        return cls(cameras, values["metric"], None if up is None else np.array(up, float))
+        up = None if values["up"] is None else np.array(values["up"], float)
+        return cls(cameras, values["metric"], up, position_error=values.get("position_error", 0.0))
 
 
 def intrinsic_matrix(fx: float, fy: float, cx: float, cy: float) -> np.ndarray:

@@ -37,6 +37,10 @@ def parse(text: str, path: Path) -> Rig:
     metadata = expect(tables.get("metadata", {}), dict, "metadata")
     if "up" in metadata:
         rig = replace(rig, up=parse_up(metadata["up"]))
+    error = metadata.get("position_error", 0.0)
+    if not (isinstance(error, int | float) and 0 <= error < np.inf):
+        raise CalibrationError("position_error in [metadata] must be a length of 0 or more")
+    rig = replace(rig, position_error=float(error))
     if "units" in metadata:
         rig = replace(rig.transformed(parse_unit(metadata["units"])), metric=True)
     return rig
@@ -86,7 +90,7 @@ def _parse_camera(key: str, table: dict[str, Any]) -> Camera:
 
 
 def render(rig: Rig, path: Path, about: Mapping[str, Any]) -> dict[Path, str]:
-    """The unit and the up axis go in [metadata], which the other tools ignore."""
+    """The unit, the up axis and the uncertainty go in [metadata], which the other tools ignore."""
     import tomli_w
 
     width = len(str(len(rig.cameras)))  # Anipose sorts the tables by key
@@ -94,6 +98,8 @@ def render(rig: Rig, path: Path, about: Mapping[str, Any]) -> dict[Path, str]:
     metadata: dict[str, Any] = {"adjusted": False, "error": 0.0, **about}
     if rig.metric:
         metadata["units"] = "m"
+    if rig.position_error:
+        metadata["position_error"] = float(rig.position_error)
     if rig.up is not None:
         metadata["up"] = rig.up.tolist()
     return {path: tomli_w.dumps({**tables, "metadata": metadata})}

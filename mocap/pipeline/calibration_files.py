@@ -46,6 +46,7 @@ def save_refined(rig: Rig, detections: Detections, out: Path, given: str) -> tup
     file = out / REFINED_FILE
     if file.resolve() == Path(given).resolve():
         file = file.with_stem(f"{file.stem}-again")
-    final = replace(rig, cameras=tuple(check.with_bumps(camera) for camera in rig.cameras))
+    cameras = tuple(check.with_bumps(camera) for camera in rig.cameras)
+    final = replace(rig, cameras=cameras, position_error=check.position_error or 0.0)
     _, backups = write_with_backup(final, file, "toml", {"adjusted": True})
     return (f"The corrected calibration is saved as {file}.", *backups)

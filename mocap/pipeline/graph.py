@@ -32,7 +32,7 @@ METHOD_VERSIONS = {
     FOOTAGE: 3,
     KEYPOINTS: 3,
     MOTION: 3,
-    "matches": 3,
+    "matches": 4,
     "triangulated": 4,
     "masked": 1,
     "completed": 4,

@@ -1,11 +1,12 @@
-"""Calibration from the people in a take: structure from motion, then scale and a floor plane fit.
+"""Calibration from the people in a take: structure from motion, then scale and the floor.
 
 `calib.people` poses the cameras up to a similarity. The people's height then gives the scale, and
-a plane through their feet gives the origin and the up direction.
+the floor under their feet gives the origin and the up direction.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from calib.people.association import MultiViewKeypoints
 from calib.people.reconstruction import reconstruct
 from calib.people.restarts import restart_if_doubtful
 from calib.people.validation import SYNC_ADVICE, check_shared_frames, validate
-from calib.quality import Calibration
+from calib.quality import Calibration, CameraQuality
 from mocap.data import Detections, Progress
 from mocap.errors import MocapError
 from mocap.geometry.vectors import orthonormal_frame
@@ -27,6 +28,7 @@ from mocap.rig.keypoint_arrays import MAX_JOINTS, body_columns, pixels_at, share
 from mocap.rig.prepare import ImageSizes, Notes, pair_rig
 from mocap.skeleton import ADULT_HEIGHT, ADULT_LEVELS, SIDES, mirror_order
 from mocap.world import scale as world
+from mocap.world.floor import floor_of_poses
 from mocap.world.scale import Bodies
 from mocap.world.vertical import estimate_up
 
@@ -41,18 +43,9 @@ _TYPICAL_FOCAL = 0.9  # of the image's long side
 _FOCAL_SIGMA, _K1_SIGMA = 0.3, 0.05
 _PRINCIPAL_POINT_SIGMA = 0.01  # focal lengths; only where the image size is a guess
 
-# Fractions of standing height, for a typical adult.
+# This is a fraction of a typical adult's standing height.
 _ANKLE_TO_EAR = (ADULT_LEVELS["ear"] - ADULT_LEVELS["ankle"]) / ADULT_HEIGHT
-_SHOULDER_HEIGHT = ADULT_LEVELS["shoulder"] / ADULT_HEIGHT
-_ABOVE_FLOOR = {part: ADULT_LEVELS[part] / ADULT_HEIGHT for part in ("ankle", "heel", "big_toe")}
-_EAR_SPAN = 0.4  # of the distance between the shoulders
-# The floor plane fit. Lengths are fractions of standing height.
-_MIN_FLOOR_POINTS = 5
-_FOOT_NOISE = 0.015
-_NOISE_SCHEDULE = (8, 4, 2, 1, 1, 1, 1)  # its multiple in each iteration
-_FLOOR_CELL = 0.15  # the feet in one cell share one weight, however long they stay
-_LEAN_SIGMA = np.radians(3.0)  # how far from vertical people stand, on average
-_MAX_SLOPE = np.radians(5.0)  # a floor that seems to slope more has steps, or a treadmill on it
+_EAR_SPAN = 0.4  # The distance between the ears, over that between the shoulders.
 
 
 def calibrate_people(
@@ -99,7 +92,7 @@ def calibrate_people(
         raise CalibrationError(
             f"No rig keeps the people's limbs at a constant length. {SYNC_ADVICE}"
         )
-    rig = Rig(tuple(result.cameras.values()))
+    rig = Rig(tuple(result.cameras.values()), position_error=_position_error(bodies, quality))
     rig, floor_notes = _align_to_floor(rig, bodies, height)
     notes += warnings + floor_notes
     if not intrinsics and len(names) == 2:
@@ -166,21 +159,18 @@ def _align_to_floor(rig: Rig, bodies: Bodies, height: float) -> tuple[Rig, Notes
             "The keypoints hold no shoulders, hips and legs to take the scale from. Film whole "
             "bodies, or use `mocap calibrate board`."
         )
-    bodies = {name: points / stature for name, points in bodies.items()}
-    metres = {name: points * height for name, points in bodies.items()}
-    estimate = estimate_up(metres, rig=rig.transformed(height / stature))
-    up = estimate.up if estimate.doubt(up) > 1 / 2 else up  # the people lie, sit or bend over
-    floor_points = _floor_points(bodies, up)
-    notes: Notes = ()
-    if len(floor_points) >= _MIN_FLOOR_POINTS:
-        up, origin = _fit_floor(floor_points, up)
-    else:
-        origin = np.nanmedian(bodies["left_shoulder"], axis=0) - _SHOULDER_HEIGHT * up
-        notes = ("The feet are not seen, so the floor's height is a guess.",)
+    rig = rig.transformed(height / stature)
+    bodies = {name: points * height / stature for name, points in bodies.items()}
+    estimate = estimate_up(bodies, rig=rig)
+    if estimate.doubt(up) > 1 / 2:  # The people lie, sit or bend over.
+        up = estimate.up
+    floor = floor_of_poses(bodies, up)
+    up = floor.axes[2]
+    notes = () if floor.measured else ("The feet are not seen, so the floor's height is a guess.",)
     # X follows whichever of the first camera's image axes is nearer to horizontal.
     right = rig.cameras[0].rotation[np.abs(rig.cameras[0].rotation[:2] @ up).argmin()]
     axes = orthonormal_frame(up, right).T[[1, 2, 0]]
-    rig = rig.transformed(height / stature, axes, -height * axes @ origin)
+    rig = rig.transformed(1.0, axes, -axes @ floor.origin)
     return replace(rig, metric=True, up=np.array([0.0, 0.0, 1.0]), file_unit=1.0), notes
 
 
@@ -207,37 +197,8 @@ def _trimmed_mean(values: np.ndarray) -> float:
     return float(finite[cut : len(finite) - cut].mean()) if len(finite) else np.nan
 
 
-def _floor_points(bodies: Bodies, up: np.ndarray) -> np.ndarray:
-    """[N, 3] the floor under each body's lowest foot point, for bodies one unit tall."""
-    feet = [
-        bodies[name] - above * up
-        for part, above in _ABOVE_FLOOR.items()
-        for side in SIDES
-        if (name := f"{side}_{part}") in bodies
-    ]
-    if not feet:
-        return np.empty((0, 3))
-    points = np.stack(feet, 1)
-    lowest = points[np.arange(len(points)), np.fmin(points @ up, np.inf).argmin(1)]
-    return lowest[np.isfinite(lowest[:, 0])]
-
-
-def _fit_floor(points: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The floor's normal and a point on it, by iteratively reweighted least squares.
-
-    A prior keeps the normal at `up` where the feet stay in one spot.
-    """
-    centre = np.median(points, axis=0)
-    basis = np.linalg.svd(up[None])[2][1:]  # [2, 3] perpendicular to `up`
-    horizontal, heights = (points - centre) @ basis.T, (points - centre) @ up
-    counts = arrays.row_counts(np.floor(horizontal / _FLOOR_CELL))
-    design, plane = np.column_stack([horizontal, np.ones(len(points))]), np.zeros(3)
-    for noise in _FOOT_NOISE * np.array(_NOISE_SCHEDULE):
-        weights = 1 / counts / (noise**2 + (heights - design @ plane) ** 2)
-        matrix = (design.T * weights) @ design + np.diag([1, 1, 0]) / _LEAN_SIGMA**2
-        plane = np.linalg.solve(matrix, (design.T * weights) @ heights)
-    slope, offset = plane[:2], plane[2]
-    if np.linalg.norm(slope) > _MAX_SLOPE:
-        return up, centre
-    normal = up - slope @ basis
-    return normal / np.linalg.norm(normal), centre + offset * up
+def _position_error(bodies: Bodies, quality: Sequence[CameraQuality]) -> float:
+    """How far the least certain camera's rotation displaces joints from their centre."""
+    points = np.concatenate(list(bodies.values()))
+    distances = np.linalg.norm(points - arrays.median(points, axis=0), axis=-1)
+    return float(arrays.median(distances) * np.radians(max(q.rotation_sigma for q in quality)))

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from statistics import median
-from typing import Any
 
 from calib.units import describe_up
 from mocap.analysis.verdict.findings import (
@@ -18,44 +17,45 @@ from mocap.analysis.verdict.findings import (
     join_facts,
 )
 from mocap.analysis.verdict.metrics import CameraMetrics, TakeMetrics
+from mocap.rig.correction.findings import SUSPECTS, Bump, Drift, Mirror, Offset, Pose, RigCheck
 from mocap.world.vertical import MAX_DOUBT
 
-# Tuned on the seeds below 1050 of `python -m benchmarks.verdict`; docs/viewing.md lists them.
 # In each pair, a value above the first is CHECK, and above the second POOR.
 REPROJECTION_METRES = (0.03, 0.06)
-_SHIFT_METRES = (0.02, 0.09)
-_BUMP_SHARE = 0.3  # of a corrected bump counts, since the frames before it hold the world in place
-_OUTLIER_RATIO = 2.5  # a camera's error over the median of the others'
-_MIN_OUTLIER_METRES = REPROJECTION_METRES[0] / 2
+_POSITION_METRES = (0.03, 0.15)
+# A camera stands out if its error is this many times the median of the others', and not negligible.
+_OUTLIER_RATIO, _MIN_OUTLIER_METRES = 2.5, REPROJECTION_METRES[0] / 2
 _MIN_SEEN_SHARE = 0.1
-_SLIGHT_METRES = 0.04
-_QUORUM = 3  # cameras that agree, and so can outvote any error
-_MAX_DOUBT_OF_GIVEN_UP = 0.5  # the user's word settles what the take leaves open
+_SLIGHT_METRES = 0.04  # A majority of cameras outvotes an error below this.
+_QUORUM = 3  # This many cameras that agree outvote any error.
+_MAX_DOUBT_OF_GIVEN_UP = 0.5  # The user's word settles what the take leaves open.
 
 _FAULTS = {
-    "offset": "a time offset",
-    "drift": "clock drift",
-    "mirror": "a mirrored image",
-    "pose": "a wrong pose",
-    "bump": "a bump",
+    Offset: "a time offset",
+    Drift: "clock drift",
+    Mirror: "a mirrored image",
+    Pose: "a wrong calibration",
+    Bump: "a bump",
 }
 
 
 def check_cameras(metrics: TakeMetrics) -> Results:
-    return {camera.name: _check_camera(camera, metrics) for camera in metrics.cameras}
+    suspects = RigCheck.of(metrics.motion).suspects() | (metrics.motion.stat(SUSPECTS) or {})
+    return {c.name: _check_camera(c, metrics, suspects.get(c.name)) for c in metrics.cameras}
 
 
 def rig_findings(metrics: TakeMetrics, checks: Results) -> Iterator[Finding]:
+    check = RigCheck.of(metrics.motion)
     yield from _disagreement(metrics, checks)
-    yield from _world_shift(metrics)
+    yield from _position_error(check, len(checks))
     yield from _up_direction(metrics)
-    if corrected := _rig_check(metrics, "corrected"):
-        names = dict.fromkeys(x["camera"] for x in corrected)
+    if check.corrected:
+        names = dict.fromkeys(fault.camera for fault in check.corrected)
         yield Finding(
             Level.GOOD,
             "Faults of the rig were corrected",
-            join_facts([f"{name}: {_name_faults(corrected, name)}" for name in names]),
-            "`--sync none` and `--rig fixed` turn the corrections off.",
+            join_facts([f"{name}: {_name_corrections(check, name)}" for name in names]),
+            '`sync="none"` and `rig="fixed"` turn the corrections off.',
         )
     if len(checks) == 2:
         yield Finding(
@@ -66,28 +66,23 @@ def rig_findings(metrics: TakeMetrics, checks: Results) -> Iterator[Finding]:
         )
 
 
-def _rig_check(metrics: TakeMetrics, key: str) -> list[dict[str, Any]]:
-    """What the check before matching "corrected", or left as "uncertain" (docs/calibration.md)."""
-    return metrics.motion.stats.get("rig_check", {}).get(key, [])
-
-
-def _name_faults(found: list[dict[str, Any]], camera: str) -> str:
-    kinds = (_FAULTS.get(x["kind"], "an unexplained fault") for x in found if x["camera"] == camera)
+def _name_corrections(check: RigCheck, camera: str) -> str:
+    kinds = (_FAULTS[type(fault)] for fault in check.corrected if fault.camera == camera)
     return " and ".join(dict.fromkeys(kinds))
 
 
-def _check_camera(camera: CameraMetrics, metrics: TakeMetrics) -> tuple[Level, str]:
+def _check_camera(
+    camera: CameraMetrics, metrics: TakeMetrics, fault: str | None
+) -> tuple[Level, str]:
     level = grade(camera.metres, REPROJECTION_METRES)
     flagged, unused = max(level, Level.CHECK), math.isnan(camera.pixels)
     error = f"off by {camera.pixels:.1f} px, which is {camera.metres * 1000:.0f} mm at the person"
     others = [c.metres for c in metrics.cameras if c is not camera and math.isfinite(c.metres)]
-    if camera.suspect:
-        return Level.POOR if unused else flagged, camera.suspect
+    if fault:
+        return Level.POOR if unused else flagged, fault
     if camera.seen_share < _MIN_SEEN_SHARE:
         share = f"matched to the people in {camera.seen_share:.0%} of their frames"
         return flagged, f"{share}, and {error}" if level else share
-    if left := _name_faults(_rig_check(metrics, "uncertain"), camera.name):
-        return flagged, f"{left}, not corrected"
     if others and camera.metres > max(_OUTLIER_RATIO * median(others), _MIN_OUTLIER_METRES):
         return flagged, f"{error}, far more than the others"
     return level, error
@@ -103,7 +98,7 @@ def _disagreement(metrics: TakeMetrics, checks: Results) -> Iterator[Finding]:
         checks,
         "A camera may have moved since the calibration, carry another camera's name, or be out of "
         "sync, or the detector may fail in its view: `mocap report --video` shows which. "
-        "Calibrate again, give its offset with `--sync`, or leave it out with `--cameras`.",
+        "Calibrate again, give its offset with `sync=`, or leave it out with `cameras=`.",
     ):
         if not majority:
             yield finding
@@ -114,29 +109,20 @@ def _disagreement(metrics: TakeMetrics, checks: Results) -> Iterator[Finding]:
             yield replace(finding, level=Level.GOOD, facts=facts)
 
 
-def _world_shift(metrics: TakeMetrics) -> Iterator[Finding]:
-    """A take shows how the cameras stand to each other, but not where they stand in the room.
-
-    Unless most have kept their calibration, each one's error moves the people, and these errors
-    are taken to be independent.
-    """
-    shifts = {camera.name: 0.0 for camera in metrics.cameras}
-    distances = {camera.name: camera.distance for camera in metrics.cameras}
-    for x in _rig_check(metrics, "corrected") + _rig_check(metrics, "uncertain"):
-        if x["kind"] in ("pose", "bump"):
-            angle = math.hypot(math.radians(x["degrees"]), x.get("focal", 0))
-            shift = math.hypot(angle * distances[x["camera"]], x.get("metres", 0))
-            located = x["kind"] == "bump" and "reason" not in x
-            shifts[x["camera"]] += shift * (_BUMP_SHARE if located else 1)
-    if 2 * sum(shift > 0 for shift in shifts.values()) < len(shifts) or not shifts:
-        return
-    shift = math.hypot(*shifts.values()) / len(shifts)
-    if level := grade(shift, _SHIFT_METRES):
+def _position_error(check: RigCheck, cameras: int) -> Iterator[Finding]:
+    """A take shows how the cameras stand to each other, but not where they stand in the room."""
+    if check.position_error is None:  # An older file has only the corrections to judge by.
+        changed = {fault.camera for fault in check.corrected if isinstance(fault, Pose)}
+        level, amount = Level.CHECK if changed and 2 * len(changed) >= cameras else Level.GOOD, ""
+    else:
+        level = grade(check.position_error, _POSITION_METRES)
+        amount = f" by about {100 * check.position_error:.0f} cm"
+    if level:
         yield Finding(
             level,
             "The position in the room is uncertain",
-            f"Too few cameras have kept their calibration, so the whole motion may be displaced by "
-            f"about {100 * shift:.0f} cm, and slightly rotated or scaled.",
+            "The calibration is in doubt, and this take cannot settle it. The motion may be "
+            f"displaced{amount}, and slightly rotated or scaled.",
             "Joint angles and timing suffer far less. For positions and lengths, calibrate again.",
         )
 
@@ -152,5 +138,5 @@ def _up_direction(metrics: TakeMetrics) -> Iterator[Finding]:
             Level.CHECK,
             "The up direction is in doubt",
             f"It is taken as {used}, but the cameras and the people {evidence}.",
-            "Look at the take in `mocap view`. If it is tilted, give the direction with `--up`.",
+            "Look at the take in `mocap view`. If it is tilted, give the direction with `up=`.",
         )

@@ -13,7 +13,7 @@ from mocap.geometry.vectors import length
 from mocap.research.simulation.camera_ring import UP
 from mocap.research.simulation.crowd import Walker, crowd_poses, walk_paths
 from mocap.research.simulation.detector import detect_people
-from mocap.research.simulation.faults import FPS, FaultyTake, _place_cameras, _scaled_noise
+from mocap.research.simulation.faults import FPS, FaultyTake, place_cameras, scaled_noise
 from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS
 from mocap.stages.matching.joint_set import SWAP_ALL, SWAP_HIPS, SWAP_LEGS, swap_orders
 
@@ -142,9 +142,9 @@ def draw_event(
     rng, event = np.random.default_rng([seed, 3]), event or EVENTS[seed % len(EVENTS)]
     count = cameras or int(rng.choice(_CAMERA_COUNTS))
     step = rng.uniform(*_PAIR_DEGREES) if count == 2 else rng.uniform(*_ARC_DEGREES) / count
-    rig, stage = Rig(tuple(_place_cameras(step * np.arange(count), rng))), _Stage(rng, clips, count)
+    rig, stage = Rig(tuple(place_cameras(step * np.arange(count), rng))), _Stage(rng, clips, count)
     getattr(stage, event)()
-    noise, views = _scaled_noise(rng.uniform(*_NOISE_FACTOR)), []
+    noise, views = scaled_noise(rng.uniform(*_NOISE_FACTOR)), []
     for camera, swaps in zip(rig.cameras, stage.swaps.T, strict=True):
         counts, keypoints, _ = detect_people(stage.poses, camera, FPS, noise, rng)
         orders = swap_orders(BODY_JOINTS)[np.repeat(swaps, counts)]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from calib import rotations
+from calib import arrays, rotations
 from calib.camera import Camera, Rig
 from calib.units import describe_up
 from mmdm.body import indices
@@ -19,7 +19,7 @@ from mocap.research.simulation.crowd import Walker, crowd_poses, walk_paths
 from mocap.research.simulation.detector import DetectorNoise, detect_people
 from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS, mirror_order
 
-# Every number here is chosen to span what happens in practice. Pairs are uniform ranges.
+# The numbers span what happens in practice. Pairs are uniform ranges.
 FPS, _FRAMES = 30.0, 96
 _MARGIN = 20  # frames of motion before and after the take, for cameras that are out of sync
 _CAMERA_COUNTS = (2, 2, 3, 3, 4, 5, 6)
@@ -115,6 +115,32 @@ class _Setup:
         matrix = camera.matrix @ np.diag([factor, factor, 1])
         self.calibrated[self.view] = replace(camera, matrix=matrix)
 
+    def other_lens(self) -> None:
+        """The principal point and the distortion are wrong."""
+        camera = self.cameras[self.view]
+        matrix, distortion = camera.matrix.copy(), camera.distortion.copy()
+        matrix[:2, 2] += self.vector(0.005, 0.05)[:2] * camera.focal
+        distortion[0] += self.rng.uniform(-0.15, 0.15)
+        self.calibrated[self.view] = replace(camera, matrix=matrix, distortion=distortion)
+
+    def large_skeleton(self) -> None:
+        """The detector draws one view's people too large or too small. The rig is sound."""
+        factor = self.draw(1.02, 1.06) ** self.rng.choice([-1, 1])
+
+        def resize(view: int, keypoints: np.ndarray) -> None:
+            if view == self.view:
+                pixels = keypoints[..., :2]
+                centres = arrays.median(pixels, axis=1, empty=np.nan)[:, None]
+                pixels[:] = centres + factor * (pixels - centres)
+
+        self.edit = resize
+
+    def biased(self) -> None:
+        """The detector's errors last long, and neighbouring joints share them. The rig is sound."""
+        usual = self.noise.keypoints
+        lasting = {"bias": 2 * usual.bias, "slow_drift": usual.drift, "shift": usual.bias / 2}
+        self.noise = DetectorNoise(replace(usual, correlation=0.7, **lasting))
+
     def stale_calibration(self) -> None:
         """Every camera was set up again."""
         size = self.draw(0.5, 5)
@@ -141,7 +167,7 @@ class _Setup:
         self.edit = flip
 
     def noisy(self) -> None:
-        self.noise = _scaled_noise(self.draw(2, 10))
+        self.noise = scaled_noise(self.draw(2, 10))
 
     def occluded(self) -> None:
         rate = self.draw(0.7, 4)
@@ -153,7 +179,7 @@ class _Setup:
     def little_parallax(self) -> None:
         """Two cameras, side by side or face to face."""
         angle = self.rng.choice([0, 180]) + self.draw(3, 20)
-        self.cameras, self.view = _place_cameras(np.array([0, angle]), self.rng), 1
+        self.cameras, self.view = place_cameras(np.array([0, angle]), self.rng), 1
 
     def zero_points(self) -> None:
         def zero(view: int, keypoints: np.ndarray) -> None:
@@ -212,8 +238,8 @@ def draw_take(
     rng, fault = np.random.default_rng([seed, 2]), fault or FAULTS[seed % len(FAULTS)]
     count = cameras or int(rng.choice(_CAMERA_COUNTS))
     step = rng.uniform(*_PAIR_DEGREES) if count == 2 else rng.uniform(*_ARC_DEGREES) / count
-    placed = _place_cameras(step * np.arange(count), rng)
-    noise, view = _scaled_noise(rng.uniform(*_NOISE_FACTOR)), int(rng.integers(1, count))
+    placed = place_cameras(step * np.arange(count), rng)
+    noise, view = scaled_noise(rng.uniform(*_NOISE_FACTOR)), int(rng.integers(1, count))
     setup = _Setup(rng, _draw_poses(clips, rng), placed, noise, view)
     getattr(setup, fault)()
     views = tuple(setup.film(v) for v in range(len(setup.cameras)))
@@ -250,7 +276,7 @@ def _draw_poses(clips: Sequence[np.ndarray], rng: np.random.Generator) -> np.nda
     return crowd_poses(paths, [Walker.draw(rng) for _ in range(people)], frames, FPS)
 
 
-def _place_cameras(degrees: np.ndarray, rng: np.random.Generator) -> list[Camera]:
+def place_cameras(degrees: np.ndarray, rng: np.random.Generator) -> list[Camera]:
     cameras = []
     for i, angle in enumerate(np.radians(degrees + rng.uniform(0, 360))):
         radius = rng.uniform(*_RADIUS)
@@ -266,7 +292,7 @@ def _displace(camera: Camera, turn: np.ndarray, shift: np.ndarray | float = 0.0)
     return replace(camera, rotation=rotation, translation=-rotation @ (camera.centre + shift))
 
 
-def _scaled_noise(factor: float) -> DetectorNoise:
+def scaled_noise(factor: float) -> DetectorNoise:
     usual = DetectorNoise().keypoints
     scaled = {name: factor * getattr(usual, name) for name in ("jitter", "drift", "bias")}
     return DetectorNoise(replace(usual, **scaled))

@@ -1,7 +1,8 @@
-"""Cameras that were bumped during a take, by change-point detection on their rotation.
+"""When a camera was bumped during a take, by change-point detection on its rotation.
 
-A score test over the sampled frames proposes a camera and a time. The frames around that time,
-most of which were not fitted to, then give the exact frame and show whether the change is sudden.
+The intervals of the sample propose a time. The frames around it then give the exact frame, and
+show whether the change is sudden. If the image jumps at that frame, the jump is measured: it shows
+which of two cameras was bumped, and also the part of the rotation along their epipolar lines.
 """
 
 from __future__ import annotations
@@ -11,41 +12,57 @@ from dataclasses import replace
 import numpy as np
 
 from calib import arrays
-from mocap.rig.correction.adjustment import Fit, adjust, evaluate
-from mocap.rig.correction.clocks import free_parameters
-from mocap.rig.correction.estimate import GEOMETRY, PARAMETERS, ROTATION, Bump, Estimate
-from mocap.rig.correction.sample import THRESHOLD, Sampler, ideal_pose
+from mocap.rig.correction.adjustment import adjust, wide_prior
+from mocap.rig.correction.equations import Equations
+from mocap.rig.correction.estimate import ROTATION, Estimate, Step, rotation_jacobian
+from mocap.rig.correction.fit import MIN_NOISE, Fit, evaluate
+from mocap.rig.correction.hypotheses import BUMP_SIGMA
+from mocap.rig.correction.likelihood import log_bayes_factors
+from mocap.rig.correction.sample import THRESHOLD, Sampler
 
-# All chosen: lower limits find smaller bumps, and take more of a detector's errors for one.
-_MIN_SIDE = 3  # sampled frames before and after a bump
-_MIN_EXPLAINED = 0.4  # of the camera's cost on the shorter side
-_MIN_JUMP = 0.012  # of a person's size
-_MIN_CONTRAST = 1.6  # the error with the wrong rotation over that with the right one, on each side
-_NEAR_SAMPLES, _NEAR_FRAMES = 3, 48  # the interval that is searched, and the frames read at a time
-_ALIKE = 0.06  # of a person's size: the error of two poses that differ only by a shift
-_DAMPING = 1e-4  # of the trace: the rotation that a few frames leave open stays small
-_CLEARLY_LOWER = 0.75  # an error that decides which of two cameras was bumped
+_MIN_EVIDENCE = 4.0  # A step is looked for if its log Bayes factor is above this.
+_MAX_TRIED = 2  # It is looked for at this many times.
+_MIN_SIDE = 3  # This many sampled frames must lie before and after a step.
+# On each side of a sudden step, the wrong rotation has this many times the error of the right one.
+_MIN_CONTRAST = 1.4
+_NEAR_FRAMES = 32  # The search for the exact frame reads this many at a time.
+_ALIKE = 0.06  # Two poses that differ only by a shift have this error, over the person's size.
+# A jump is looked for in this many frames to either side. It must be several times any other there.
+_JUMP_FRAMES, _JUMP_CONTRAST = 9, 3.5
+# It must agree with the fit within these standard deviations, to which this share of it is added.
+_JUMP_SIGMAS, _JUMP_TOLERANCE = 4.0, 0.2
 
 
-def find_bump(sampler: Sampler, fit: Fit) -> Fit | None:
-    """The fit with one more bump, if there is one."""
-    found = [
-        (fitted, located)
-        for v, row in _propose(sampler, fit)
-        if (fitted := _fit_bump(sampler, fit, v, row))
-        and (located := _locate(sampler, fitted, row))
-    ]
-    if not found:
+def find_step(sampler: Sampler, equations: Equations) -> Estimate | None:
+    """The estimate with one more step, if there is one."""
+    starts, fit = equations.runs.starts, equations.fit
+    if len(starts) < 2:
         return None
-    # Either of two cameras can explain a bump, but with the wrong one the people jump.
-    errors = np.array([np.nanmean(fitted.camera_errors) for fitted, _ in found])
-    likely = [
-        near
-        for (_, near), e in zip(found, errors, strict=True)
-        if _CLEARLY_LOWER * e <= errors.min()
-    ]
-    estimate = min(likely, key=_roughness).estimate
-    return adjust(estimate, fit.sample, free_parameters(sampler, estimate))
+    likelihood = equations.likelihood.beyond(wide_prior(equations))
+    # A step before an interval is the same turn in it and in all later ones.
+    later = np.kron(np.triu(np.ones((len(starts), len(starts)))), np.eye(3))[3:]
+    later = later.reshape(len(starts) - 1, 3, -1)
+    evidence = []
+    for v in equations.views:
+        own = equations.turns[:, v].ravel()
+        hessians = later @ likelihood.hessian[np.ix_(own, own)] @ later.swapaxes(1, 2)
+        sigmas = np.full((len(later), 3), BUMP_SIGMA)
+        evidence.append(
+            log_bayes_factors(hessians, later @ likelihood.gradient[own], sigmas).max(1)
+        )
+    scores = np.array(evidence)  # [views, intervals - 1]
+    for _ in range(_MAX_TRIED):
+        place, interval = np.unravel_index(scores.argmax(), scores.shape)
+        if scores[place, interval] < _MIN_EVIDENCE:
+            break
+        scores[:, max(interval - 1, 0) : interval + 1] = -np.inf
+        step = Step.at(starts[interval + 1], len(fit.estimate.given))
+        estimate = replace(fit.estimate, steps=(*fit.estimate.steps, step))
+        stepped = adjust(estimate, fit.sample, equations.views)
+        found = _locate(sampler, stepped, equations.views[place])
+        if found and all(abs(x.frame - found.steps[-1].frame) > 1 for x in fit.estimate.steps):
+            return found
+    return None
 
 
 def recover_camera(sampler: Sampler, fit: Fit, v: int) -> Estimate | None:
@@ -53,11 +70,11 @@ def recover_camera(sampler: Sampler, fit: Fit, v: int) -> Estimate | None:
 
     Each pairing of such a person with one of its detections votes for a shift of the image.
     """
-    estimate = replace(fit.estimate.with_values(np.s_[:, GEOMETRY], 0), bumps=())
+    estimate = fit.estimate.with_given_geometry()
     without = replace(estimate, ignored=estimate.ignored | {v})
-    sample = sampler.sample(without, fit.sample.frames)
+    sample = sampler.sample(without, fit.sample.frames, moving=False)
     plane = sampler.read(estimate, v, sample.times)
-    projected = ideal_pose(estimate, v).project(evaluate(without, sample).points)
+    projected = evaluate(without, sample).projected[:, v]
     shifts = plane[sample.rows] - projected[:, None]  # [N, P, J, 2]
     votes, size = arrays.median(shifts, axis=2, empty=np.nan), arrays.extent(projected)[:, None]
     alike = arrays.median(np.linalg.norm(shifts - votes[:, :, None], axis=-1)) < _ALIKE * size
@@ -70,7 +87,7 @@ def recover_camera(sampler: Sampler, fit: Fit, v: int) -> Estimate | None:
     close = np.linalg.norm(votes[n, p, None] - votes[n, p], axis=-1) < THRESHOLD * size[n]
     x, y = np.median(votes[n, p][close[close.sum(1).argmax()]], axis=0)
     rotation = np.array([-y, x, 0])
-    # The run of frames from the start, or to the end, in which it is lost most.
+    # Find the run of frames from the start, or to the end, in which the camera is lost most.
     runs = np.append(0, np.cumsum(2.0 * lost - seen))
     if runs.max() < runs[-1] - runs.min():
         row = int(runs.argmin())
@@ -80,78 +97,62 @@ def recover_camera(sampler: Sampler, fit: Fit, v: int) -> Estimate | None:
         if seen[row:].sum() < _MIN_SIDE:
             return estimate
         rotation = -rotation
-    bump = Bump(v, int(sample.frames[row]), rotation)
-    estimate = replace(estimate, bumps=(*estimate.bumps, bump))
-    free = free_parameters(sampler, estimate)
-    located = _locate(sampler, adjust(estimate, sampler.sample(estimate, sample.frames), free), row)
-    return located.estimate if located else None
+    step = Step.at(sample.frames[row], len(estimate.given))
+    step.rotations[v] = rotation
+    estimate = replace(estimate, steps=(step,))
+    sample = sampler.sample(estimate, sample.frames)
+    return _locate(sampler, adjust(estimate, sample, sampler.active(estimate)), v)
 
 
-def _propose(sampler: Sampler, fit: Fit) -> list[tuple[int, int]]:
-    """The camera, or both of two, that gains most from a second rotation, and from which row."""
-    views, proposals = sampler.active(fit.estimate), []
-    for v in views:
-        own = slice(v * PARAMETERS, v * PARAMETERS + 3)
-        seen = np.cumsum(fit.costs[:, v] > 0)
-        rows = np.flatnonzero((seen >= _MIN_SIDE) & (seen <= seen[-1:] - _MIN_SIDE))
-        if not len(rows):
-            continue
-        hessians, gradients, costs = (
-            np.stack([total[rows], total[-1] - total[rows]])  # before and after each split
-            for values in (fit.hessians[:, own, own], fit.gradients[:, own], fit.costs[:, v])
-            for total in [np.cumsum(values, 0)]
-        )
-        hessians += _DAMPING * np.einsum("...ii", hessians)[..., None, None] * np.eye(3)
-        steps = np.linalg.solve(hessians, gradients[..., None])[..., 0]
-        gains = (steps * gradients).sum((0, 2))
-        best = int(gains.argmax())
-        if gains[best] > _MIN_EXPLAINED * costs[:, best].min():
-            proposals.append((gains[best], v, int(rows[best]) + 1))
-    return [(v, row) for _, v, row in sorted(proposals)[-2 if len(views) == 2 else -1 :]]
-
-
-def _fit_bump(sampler: Sampler, fit: Fit, v: int, row: int) -> Fit | None:
-    bump = Bump(v, int(fit.sample.frames[row]), np.zeros(3))
-    estimate = replace(fit.estimate, bumps=(*fit.estimate.bumps, bump))
-    fitted = adjust(estimate, fit.sample, free_parameters(sampler, estimate))
-    tilt, pan, roll = fitted.estimate.bumps[-1].rotation
-    size = float(arrays.median(fit.sample.sizes[:, v]))
-    return fitted if np.linalg.norm([tilt / size, pan / size, roll / 2]) > _MIN_JUMP else None
-
-
-def _locate(sampler: Sampler, fit: Fit, row: int) -> Fit | None:
-    """Move the last bump to its frame. Returns the fit on the frames near it; None if gradual."""
-    estimate, sampled = fit.estimate, fit.sample.frames
-    near = sampled[max(row - _NEAR_SAMPLES, 0) : row + _NEAR_SAMPLES]
-    shared, view = sampler.shared_frames(estimate), estimate.bumps[-1].view
-    between = shared[(shared >= near[0]) & (shared <= near[-1])]
+def _locate(sampler: Sampler, equations: Equations, view: int) -> Estimate | None:
+    """Move the last step to its frame, at most an interval away. Return None if it is gradual."""
+    estimate, starts = equations.fit.estimate, equations.runs.starts
+    shared = sampler.shared_frames(estimate)
+    place = int(np.searchsorted(starts, estimate.steps[-1].frame))
+    low, high = starts[max(place - 1, 0)], np.append(starts, shared[-1:])[place + 1]
+    between = shared[(shared >= low) & (shared <= high)]
     while len(frames := arrays.subsample(between, _NEAR_FRAMES)) > 1:
         before, after = (
-            _frame_errors(evaluate(trial, sampler.sample(trial, frames)), view)
+            _frame_errors(evaluate(trial, sampler.sample(trial, frames, moving=False)), view)
             for trial in (_with_frame(estimate, frames[-1] + 1), _with_frame(estimate, frames[0]))
         )
-        ratios = np.log((after + 1e-9) / (before + 1e-9))  # positive before the bump
-        ratios[before == after] = np.nan  # the camera has no match either way
+        ratios = np.log((after + 1e-9) / (before + 1e-9))  # positive before the step
+        ratios[before == after] = np.nan  # The camera has no match either way.
         split = int(np.nancumsum(ratios)[:-1].argmax()) + 1
         sides = (arrays.median(side, empty=0) for side in (ratios[:split], -ratios[split:]))
-        if min(map(float, sides)) < np.log(_MIN_CONTRAST):
-            break
+        sudden = min(map(float, sides)) > np.log(_MIN_CONTRAST)
         estimate = _with_frame(estimate, frames[split])
-        if len(frames) == len(between):
-            return evaluate(estimate, sampler.sample(estimate, frames))
-        # Narrow the interval, but keep frames in which the camera has a match on both sides.
-        known = np.flatnonzero(np.isfinite(ratios))
-        low = frames[known[known < split][-_NEAR_SAMPLES:][0]]
-        high = frames[known[known >= split][:_NEAR_SAMPLES][-1]]
-        if (low, high) == (between[0], between[-1]):
-            return evaluate(estimate, sampler.sample(estimate, frames))
-        between = between[(between >= low) & (between <= high)]
+        if sudden and len(frames) < len(between):
+            # Narrow the interval, but keep frames in which the camera has a match on both sides.
+            known = np.flatnonzero(np.isfinite(ratios))
+            low = frames[known[known < split][-_MIN_SIDE:][0]]
+            high = frames[known[known >= split][:_MIN_SIDE][-1]]
+            if (low, high) != (between[0], between[-1]):
+                between = between[(between >= low) & (between <= high)]
+                continue
+        jumped = _with_jump(sampler, estimate)
+        if jumped and _agrees(equations, jumped.steps[-1]):
+            return jumped
+        return estimate if sudden else None
     return None
 
 
+def _agrees(equations: Equations, step: Step) -> bool:
+    """Whether the jumps agree with the rotations that the cameras' geometry gives the last step.
+
+    Those were fitted at a nearby frame, and so may be too small.
+    """
+    mean, covariance = equations.least_squares().posterior(wide_prior(equations))
+    own, jacobians, jumps = equations.steps[-1], step.jumps[..., :3], step.jumps[..., 3:]
+    spread = jacobians @ covariance[own[:, :, None], own[:, None]] @ jacobians.swapaxes(1, 2)
+    spread += np.eye(2) + _JUMP_TOLERANCE**2 * jumps @ jumps.swapaxes(1, 2)
+    errors = jumps - jacobians @ mean[own, None]
+    return bool((errors * np.linalg.solve(spread, errors)).sum((1, 2)).max() < _JUMP_SIGMAS**2)
+
+
 def _with_frame(estimate: Estimate, frame: int) -> Estimate:
-    *others, last = estimate.bumps
-    return replace(estimate, bumps=(*others, replace(last, frame=int(frame))))
+    *others, last = estimate.steps
+    return replace(estimate, steps=(*others, replace(last, frame=int(frame))))
 
 
 def _frame_errors(fit: Fit, v: int) -> np.ndarray:
@@ -161,11 +162,47 @@ def _frame_errors(fit: Fit, v: int) -> np.ndarray:
     return np.fmin([arrays.median(errors[rows == t].ravel()) for t in frames], THRESHOLD)
 
 
-def _roughness(fit: Fit) -> float:
-    """The sum of the squared distances by which the people move from frame to frame."""
-    rows = fit.sample.rows
-    later, earlier = np.nonzero(rows[:, None] == rows + 1)
-    moves = arrays.median(np.linalg.norm(fit.points[later] - fit.points[earlier], axis=-1))
-    least = np.full(len(fit.sample.frames), np.inf)
-    np.minimum.at(least, rows[later], moves)
-    return float((least[np.isfinite(least)] ** 2).sum())
+def _with_jump(sampler: Sampler, estimate: Estimate) -> Estimate | None:
+    """Move the last step to a jump of some image near it, and add its size. None without one."""
+    *others, last = estimate.steps
+    frames = last.frame + np.arange(-_JUMP_FRAMES - 2, _JUMP_FRAMES + 2)
+    people = [sampler.read(estimate, v, sampler.times(frames)) for v in range(len(sampler.views))]
+    jumps, frames = np.stack([_image_jumps(seen) for seen in people]), frames[2:-1]
+    # A jump also disturbs the two frames beside it, so it is compared with the other frames.
+    apart = np.abs(frames[:, None] - frames) > 1
+    lengths = np.linalg.norm(jumps, axis=-1)
+    sizes = np.array([arrays.median(arrays.extent(seen).ravel()) for seen in people])
+    largest = np.fmax.reduce(np.where(apart, lengths[:, None], np.nan), axis=-1)
+    largest = np.maximum(largest, MIN_NOISE * sizes[:, None])
+    contrast = np.nan_to_num(lengths / largest).max(0)
+    row = int(contrast.argmax())
+    if contrast[row] < _JUMP_CONTRAST:
+        return None
+    places = np.array([arrays.median(seen.reshape(-1, 2), axis=0, empty=0) for seen in people])
+    rows = np.concatenate([rotation_jacobian(places), jumps[:, row, :, None]], -1)
+    rows /= largest[:, row, None, None]
+    rows[np.isnan(rows).any((1, 2))] = 0
+    return replace(estimate, steps=(*others, Step(int(frames[row]), last.rotations, rows)))
+
+
+def _image_jumps(people: np.ndarray) -> np.ndarray:
+    """[T - 3, 2] how far people [T, P, J, 2] move into a frame, beyond their pace around it.
+
+    The first value is that of the third frame.
+    """
+
+    def follow(current: np.ndarray, others: np.ndarray) -> np.ndarray:
+        distances = arrays.median(np.linalg.norm(current[:, :, None] - others[:, None], axis=-1))
+        t, p, q = arrays.mutual_best(distances, arrays.extent(current)[..., None])
+        followed = np.full_like(current, np.nan)
+        followed[t, p] = others[t, q]
+        return followed
+
+    second = people[1:-2]
+    first, third = follow(second, people[:-3]), follow(second, people[2:-1])
+    fourth = follow(third, people[3:])
+    excess = (third - second) - ((second - first) + (fourth - third)) / 2
+    # A jump moves all joints alike. Otherwise one person was taken for another.
+    scatter = np.linalg.norm(excess - arrays.median(excess, axis=2, empty=0)[:, :, None], axis=-1)
+    excess[~(arrays.median(scatter) < _ALIKE * arrays.extent(second))] = np.nan
+    return arrays.median(excess.reshape(len(excess), -1, 2), 3, axis=1, empty=np.nan)

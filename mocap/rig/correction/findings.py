@@ -66,12 +66,13 @@ class Pose(_Finding, frozen=True, kw_only=True, tag="pose"):
 
     def __str__(self) -> str:
         amounts = {
-            f"{self.degrees:.1f} degrees": self.degrees,
-            f"{100 * self.metres:.0f} cm": self.metres,
-            f"{self.focal:+.1%} in focal length": self.focal,
+            f"{self.degrees:.1f} degrees": round(self.degrees, 1),
+            f"{100 * self.metres:.0f} cm": round(self.metres, 2),
+            f"{self.focal:+.1%} in focal length": round(self.focal, 3),
             "its principal point and distortion": self.lens,
         }
-        return f"is off its calibration by {' and '.join(k for k, v in amounts.items() if v)}"
+        listed = ", ".join(text for text, amount in amounts.items() if amount)
+        return f"is off its calibration by {listed or 'a trace'}"
 
 
 class Bump(_Finding, frozen=True, kw_only=True, tag="bump"):
@@ -89,7 +90,8 @@ class Unsteady(_Finding, frozen=True, kw_only=True, tag="unsteady"):
     degrees: float  # the root mean square of its rotation
 
     def __str__(self) -> str:
-        return f"does not stand still, and turns by about {self.degrees:.1f} degrees"
+        verb = "may not" if self.reason == "ambiguous" else "does not"
+        return f"{verb} stand still: the image wanders by {self.degrees:.1f} degrees or more"
 
 
 class Disagreement(_Finding, frozen=True, kw_only=True, tag="disagreement"):
@@ -151,15 +153,27 @@ class RigCheck:
 
     def suspects(self) -> dict[str, str]:
         """Return the cameras that are left with a fault, and the first fault of each."""
-        return {fault.camera: f"it {fault}" for fault in reversed(self.uncertain)}
+        return {fault.camera: f"it {fault}" for fault in reversed(self.left())}
+
+    def left(self) -> list[Fault]:
+        """Return the faults that were not corrected, less the guesses at a calibration's."""
+        guesses = [
+            x for x in self.uncertain if x.reason == "ambiguous" and isinstance(x, Pose | Bump)
+        ]
+        return [fault for fault in self.uncertain if fault not in guesses]
 
     def notes(self) -> Iterator[str]:
         """Yield a note on each kind of correction, and on each fault that was left."""
-        for kind in dict.fromkeys(map(type, self.corrected)):
+        for kind, part in {type(fault): fault.part for fault in self.corrected}.items():
             found = "; ".join(f"{x.camera} {x}" for x in self.corrected if isinstance(x, kind))
-            yield f"Corrected: {found}. {_OFF_SWITCHES[kind.part]} turns this off."
-        for fault in self.uncertain:
+            yield f"Corrected: {found}. {_OFF_SWITCHES[part]} turns this off."
+        for fault in self.left():
             yield f"{fault.camera} {fault}. {_remedy(fault)}"
+        if len(self.left()) < len(self.uncertain):
+            yield (
+                "The cameras do not quite fit their calibration. The take does not show which is "
+                "at fault, so none is changed. For exact positions, calibrate again."
+            )
 
 
 RIG_CHECK = Stat("rig_check", RigCheck)

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib import arrays
-from calib.camera import Camera
 from calib.people.association import MultiViewKeypoints, associate
 from mocap.data import Detections
-from mocap.rig.correction.estimate import CLOCK, FOCAL, Estimate, mirror_axis, unrotate
+from mocap.rig.correction.estimate import CLOCK, Estimate, mirror_axis
 from mocap.rig.keypoint_arrays import MAX_JOINTS, body_columns, confident_pixels
 from mocap.rig.sync.excerpt import busiest_interval
 from mocap.rig.sync.timeline import (
@@ -22,18 +21,20 @@ from mocap.rig.sync.timeline import (
 )
 from mocap.skeleton import mirror_order
 
-THRESHOLD = 0.2  # of a person's size, for the association; chosen, and about 4 degrees of rotation
-# The sample's size; chosen to trade time against certainty.
-_TARGET_DETECTIONS, _MIN_FRAMES, _MAX_FRAMES = 500, 24, 120
-_BUSIEST_SECONDS = 40.0  # in which the offsets are searched for
-_MAX_PEOPLE = 6  # in an image
-_PAIRS_PER_CAMERA = 1.2  # that propose groups
-_MAX_LOADED_VALUES = 1_000_000  # a view with fewer is read from its file only once
-# Velocities are central differences over this time to either side; chosen. A shorter one gives
-# more noise, and a longer one misses the swing of a limb.
+# Detections are associated up to this fraction of a person's size, or about 4 degrees of rotation.
+THRESHOLD = 0.2
+# The sample's size trades time against certainty. Closer frames repeat each other's errors.
+_TARGET_DETECTIONS, _MIN_FRAMES, _MAX_FRAMES, _MAX_RATE = 400, 24, 96, 15.0
+_BUSIEST_SECONDS = 40.0  # The offsets are searched for in an interval of this length.
+_MAX_PEOPLE = 6  # The most confident detections of an image are used.
+_PAIRS_PER_CAMERA = 1.2  # This many pairs of cameras propose groups of detections.
+_STALE_FRAMES = 0.4  # A sample is read again if a clock has moved by more frames.
+_MAX_LOADED_VALUES = 1_000_000  # A view with fewer values is read from its file only once.
+# Velocities are central differences over this time to either side. A shorter one gives more noise,
+# and a longer one misses the swing of a limb.
 _VELOCITY_SECONDS = 0.06
-_MAX_MOTION = 0.4  # of a person's size in that time; chosen
-_MAX_BEND = 0.05  # of a person's size: how far a joint may leave a straight path; chosen
+# In that time a person may move, and a joint leave a straight path, by these fractions of the size.
+_MAX_MOTION, _MAX_BEND = 0.4, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +56,6 @@ class Sample:
         occupied = self.counts > 0
         return occupied & (occupied.sum(1, keepdims=True) > 1)
 
-    def select(self, frames: np.ndarray) -> Sample:
-        """Only the people in the frames marked by bool [T]."""
-        kept = frames[self.rows]
-        fields = {
-            name: getattr(self, name)[kept] for name in ("rows", "plane", "velocity", "sizes")
-        }
-        return replace(self, counts=self.counts * frames[:, None], **fields)
-
 
 class Sampler:
     """Reads a take's body joints at any time, as an `Estimate` says that they should be read."""
@@ -83,7 +76,7 @@ class Sampler:
         self.busiest = busiest_interval(detections, _BUSIEST_SECONDS)
         people = [view.counts[view.counts > 0].mean() for view in self.views if view.counts.any()]
         per_frame = np.minimum(people, _MAX_PEOPLE).sum()
-        self.size = int(np.clip(_TARGET_DETECTIONS / per_frame, _MIN_FRAMES, _MAX_FRAMES))
+        self._size = int(np.clip(_TARGET_DETECTIONS / per_frame, _MIN_FRAMES, _MAX_FRAMES))
 
     def active(self, estimate: Estimate) -> list[int]:
         """The cameras that take part in the fit."""
@@ -101,6 +94,17 @@ class Sampler:
         frames, cameras = np.unique(np.concatenate(occupied), return_counts=True)
         return frames[cameras >= 2].astype(np.int64)
 
+    def choose(self, frames: np.ndarray) -> np.ndarray:
+        """Evenly spaced ones of these frames, as many as a sample holds."""
+        most = max(round(len(frames) * _MAX_RATE / self.fps), _MIN_FRAMES)
+        return arrays.subsample(frames, min(self._size, most))
+
+    def is_stale(self, sample: Sample, estimate: Estimate) -> bool:
+        """Whether the clocks are too far from the sample's to extrapolate its keypoints."""
+        offsets, drifts = (estimate.values[:, CLOCK] - sample.clocks).T
+        lags = offsets - sample.times[:, None] * drifts
+        return bool(np.abs(lags).max(initial=0) * self.fps > _STALE_FRAMES)
+
     def read(self, estimate: Estimate, v: int, times: np.ndarray) -> np.ndarray:
         """[T, P, J, 2] a camera's people at increasing times, normalised as it was given."""
         view, camera, (offset, drift) = self.views[v], estimate.given[v], estimate.values[v, CLOCK]
@@ -113,19 +117,26 @@ class Sampler:
         return camera.normalise(pixels) * (np.nan if v in estimate.ignored else 1)
 
     def sample(
-        self, estimate: Estimate, frames: np.ndarray, threshold: float = THRESHOLD
+        self,
+        estimate: Estimate,
+        frames: np.ndarray,
+        threshold: float = THRESHOLD,
+        moving: bool = True,
     ) -> Sample:
-        """The people whom the cameras agree on to within `threshold` of their size."""
+        """The people whom the cameras agree on to within `threshold` of their size.
+
+        Without `moving`, their velocities are not measured.
+        """
         times, views = self.times(frames), range(len(self.views))
-        found = [self._read_moving(estimate, v, times) for v in views]
+        found = [self._read_moving(estimate, v, times, moving) for v in views]
         width = max(people.shape[1] for people in found)
         both = np.full((len(frames), len(views), width, len(self.joints), 4), np.nan)
         for v, people in enumerate(found):
             both[:, v, : people.shape[1]] = people
-        plane = np.stack([correct(estimate, v, frames, both[:, v, ..., :2]) for v in views], 1)
+        plane = np.stack([estimate.correct(v, frames, both[:, v, ..., :2]) for v in views], 1)
         keypoints = MultiViewKeypoints(plane)
         used = [v for v in views if keypoints.occupied[:, v].any()]
-        cameras = {v: ideal_pose(estimate, v) for v in (used if len(used) > 1 else views)}
+        cameras = {v: estimate.ideal_camera(v) for v in (used if len(used) > 1 else views)}
         groups = associate(keypoints, cameras, threshold, round(_PAIRS_PER_CAMERA * len(views)))
         members = groups.gather(both)
         return Sample(
@@ -139,7 +150,9 @@ class Sampler:
             groups.gather(keypoints.sizes),
         )
 
-    def _read_moving(self, estimate: Estimate, v: int, times: np.ndarray) -> np.ndarray:
+    def _read_moving(
+        self, estimate: Estimate, v: int, times: np.ndarray, moving: bool
+    ) -> np.ndarray:
         """[T, P, J, 4] positions and velocities.
 
         The difference spans whole frames, so its noise is uncorrelated with the position's.
@@ -147,6 +160,8 @@ class Sampler:
         interval = frame_interval(self.views[v], self.fps)
         step = interval * max(1, round(_VELOCITY_SECONDS / interval))
         people = self.read(estimate, v, times)
+        if not moving:
+            return np.concatenate([people, np.zeros_like(people)], -1)
         ends = np.full((2, *people.shape), np.nan)
         for end, shift in zip(ends, (-step, step), strict=True):
             others = self.read(estimate, v, times + shift)
@@ -157,17 +172,3 @@ class Sampler:
         bend = np.linalg.norm(ends.mean(0) - people, axis=-1) / arrays.extent(people)[..., None]
         velocity = np.where(bend[..., None] < _MAX_BEND, (ends[1] - ends[0]) / (2 * step), np.nan)
         return np.concatenate([people, velocity], -1)
-
-
-def correct(estimate: Estimate, v: int, frames: np.ndarray, plane: np.ndarray) -> np.ndarray:
-    """A camera's points [T, ..., 2] with its estimated focal length, and without its bumps."""
-    plane = plane * np.exp(-estimate.values[v, FOCAL])
-    if not plane.size or not any(bump.view == v for bump in estimate.bumps):
-        return plane
-    flat = unrotate(plane.reshape(len(plane), -1, 2), estimate.bump_rotations(v, frames))
-    return flat.reshape(plane.shape)
-
-
-def ideal_pose(estimate: Estimate, v: int) -> Camera:
-    """The corrected camera whose pixels are normalised image coordinates."""
-    return replace(estimate.camera(v), matrix=np.eye(3), distortion=np.zeros(5), fisheye=False)

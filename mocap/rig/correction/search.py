@@ -1,106 +1,125 @@
-"""The search for what is wrong with a take's rig: hypotheses are fitted, and the best is kept.
+"""The diagnosis of a take's rig.
 
-A sound rig costs one local fit and one search over lags. The other hypotheses are tried only while
-some camera is in doubt.
+Some faults are too large for a local fit, because they change which detections belong together:
+a lag of many frames, a mirrored image, exchanged names, a large rotation. Each is a start for the
+local fit, and the most probable result is kept. `hypotheses` then explains what that fit changed.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations, islice
 
 import numpy as np
 
 from calib.arrays import subsample
-from calib.camera import Camera
-from mocap.rig.correction.adjustment import Fit, evaluate
-from mocap.rig.correction.bumps import find_bump, recover_camera
-from mocap.rig.correction.clocks import (
-    fit_clocks,
-    is_stale,
-    keep_certain,
-    search_offsets,
-)
-from mocap.rig.correction.estimate import CLOCK, GEOMETRY, OFFSET, ROTATION, Estimate
+from mocap.rig.correction.adjustment import fit_take
+from mocap.rig.correction.bumps import find_step, recover_camera
+from mocap.rig.correction.clocks import round_clocks, search_offsets
+from mocap.rig.correction.equations import INDEPENDENT_JOINTS, Equations
+from mocap.rig.correction.estimate import CLOCK, GEOMETRY, OFFSET, POSITION, ROTATION, Estimate
+from mocap.rig.correction.fit import Fit, evaluate
+from mocap.rig.correction.hypotheses import Explanation, explain
 from mocap.rig.correction.mirroring import flips, is_wrong_handed
-from mocap.rig.correction.poses import fit_poses
 from mocap.rig.correction.sample import THRESHOLD, Sampler
 
-_LOOSE_THRESHOLD = 1.0  # of a person's size, for the association; chosen
-# Limits on a camera's agreement; chosen. Sound cameras with a real detector have 0.4 to 0.9.
-_DOUBTFUL, _DOUBTFUL_OF_BEST, _UNEXPLAINED = 0.33, 0.5, 0.22
-_MIN_SHARED_FRAMES = 8  # of the sample: with fewer, a camera cannot be said to disagree
-_LARGE_ROTATION, _LARGE_OF_BEST = np.radians(3.0), 0.75  # what such a correction must reach
-_CERTAIN_PAIR = 0.9  # two cameras can agree roughly although one is mirrored
-_MAX_UNMATCHED = 0.08  # of a camera's frames: more suggest a bump beyond the threshold
-# A hypothesis must lower the odds against agreement to this share; chosen. A large rotation
-# is tested again on held-out frames, and needs less.
-_MAX_ODDS, _MAX_ODDS_LOOSE = 0.6, 0.9
-_MIN_CERTAINTY = 0.1  # of a lag that the fit confirms; below it the motion repeats itself
-# These bound the time; chosen.
-_MAX_BUMPS, _MAX_FLIPS_FITTED, _MAX_EXCHANGES, _ROUGH_FRAMES = 4, 2, 10, 16
+_GROSS_LOG_PRIOR = -6.0  # The log prior of a flip, an exchanged name, a step or a long lag.
+_LONG_LAG = 0.1  # A lag of more seconds than this is beyond the local fit.
+_MIN_GAIN = 2.0  # Another start must raise the log probability by this much.
+_LOOSE = 1.0  # People this far apart, over their size, may be one in a rotated camera.
+
+# Other starts are tried only while a camera's agreement is below one of these: an absolute value,
+# or a share of the best camera's. Sound cameras with a real detector have 0.4 to 0.9.
+_DOUBTFUL, _DOUBTFUL_OF_BEST = 0.33, 0.5
+_CERTAIN_PAIR = 0.9  # Two cameras need more, as they can agree roughly although one is mirrored.
+_MAX_UNMATCHED = 0.08  # A camera with no match in more of its frames may have been bumped far.
+# These bound the time.
+_MAX_STEPS, _MAX_FITTED, _MAX_EXCHANGES, _ROUGH_FRAMES, _MAX_PASSES = 4, 2, 10, 16, 5
+
+_UNEXPLAINED = 0.22  # A camera whose agreement stays below this is left as given.
+# So is one that needs a large rotation, and still has less than this share of the best agreement.
+_LARGE_ROTATION, _LARGE_OF_BEST = np.radians(3.0), 0.75
+_MIN_SHARED_FRAMES = 8  # With fewer frames of the sample, a camera cannot be said to disagree.
+_MIN_CERTAINTY = 0.1  # Below this certainty of a lag, the motion repeats itself.
+# A real detector's bias can be fitted too, though no noise model foresees it. The calibration is in
+# question only if the local fit lowers some camera's error to this share.
+_MAX_FITTED_ERROR = 0.6
+# A correction is made if it leaves the joints within this fraction of the person's size, or with
+# this share of their error, or if it halves errors so large that triangulation would reject them.
+_EXACT, _MAX_REMAINING, _REJECTED = 0.008, 0.67, 0.025
+_CONVERGED = 0.003  # The last change of the correction is below this, in radians or relative.
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     """What a take shows to be wrong with its rig."""
 
-    fit: Fit  # with every correction that is certain
-    cameras: tuple[Camera, ...]  # corrected, as they were before any bump
-    offset_sigmas: np.ndarray  # [V] seconds
+    explanation: Explanation
+    fit: Fit  # with the faults fitted
     compared: np.ndarray  # bool [V] whether a camera shared enough frames to be judged
 
 
-def diagnose(sampler: Sampler, start: Estimate, search: bool) -> Diagnosis:
-    """Correct `start`. Without `search`, its offsets are only refined."""
-    finder = _Search(sampler, start, search)
-    fit = finder.fit(start)
-    compared = fit.sample.shared.sum(0) >= _MIN_SHARED_FRAMES
-    if exchanged := finder.find_exchanged(fit):
-        finder = replace(finder, start=replace(start, ignored=exchanged))
-        if len(sampler.active(finder.start)) < 2:
-            return _undiagnosed(replace(fit, estimate=finder.start), compared)
-        fit = finder.fit(finder.start)
-    fit = finder.try_lags(fit)
-    fit = finder.try_flips(finder.try_large_rotations(fit))
-    if _doubtful(sampler, fit):
-        fit = finder.try_lags(fit, centred=True)
-    fit = finder.leave_out_unexplained(fit)
-    views = sampler.active(fit.estimate)
-    if len(views) < 2:
-        return _undiagnosed(fit, compared)
-    estimate, sigmas = keep_certain(sampler, fit, start.values[:, OFFSET])
-    sample = fit.sample
-    if is_stale(sample, estimate, sampler.fps):
-        sample = sampler.sample(estimate, sample.frames)
-    return Diagnosis(
-        *fit_poses(evaluate(estimate, sample), views),
-        sigmas,
-        compared | np.isin(range(len(compared)), views),
-    )
+def diagnose(sampler: Sampler, start: Estimate, lags: bool) -> Diagnosis:
+    """Find the faults of `start`. Without `lags`, its offsets are only refined."""
+    search = _Search(sampler, start, lags)
+    equations = search.add_steps(search.fit(start))
+    compared = equations.fit.sample.shared.sum(0) >= _MIN_SHARED_FRAMES
+    equations = search.improve(equations)
+    while True:
+        estimate = search.leave_out_worst(equations.fit)
+        if estimate is equations.fit.estimate:
+            explanation, fit = _explain(sampler, equations)
+            if explanation.estimate.changed_views() and len(equations.views) > 2:
+                estimate = search.leave_out_worst(fit)  # The fault may be larger than it seemed.
+            if estimate.ignored == fit.estimate.ignored:
+                compared[equations.views] = True
+                return Diagnosis(explanation, fit, compared)
+        if len(sampler.active(estimate)) < 2:
+            break
+        equations = search.add_steps(search.fit(estimate))
+    nothing = Explanation(estimate, {}, np.full(len(compared), np.nan), 0.0, 0.0)
+    return Diagnosis(nothing, equations.fit, compared)
 
 
-def _undiagnosed(fit: Fit, compared: np.ndarray) -> Diagnosis:
-    return Diagnosis(fit, fit.estimate.given, np.full(len(compared), np.nan), compared)
+def _explain(sampler: Sampler, equations: Equations) -> tuple[Explanation, Fit]:
+    """Compare the hypotheses, and again at the correction for as long as that is far away."""
+    fit = equations.fit
+    as_calibrated = evaluate(fit.estimate.with_values(np.s_[:, GEOMETRY], 0), fit.sample)
+    recalibrate = (fit.camera_errors < _MAX_FITTED_ERROR * as_calibrated.camera_errors).any()
+    for _ in range(_MAX_PASSES):
+        explanation = explain(equations, bool(recalibrate))
+        estimate, fit = explanation.estimate, equations.fit
+        corrects = estimate.changed_views()
+        change = estimate.values - fit.estimate.values
+        change[:, POSITION] /= equations.distances[:, None]
+        if sampler.is_stale(fit.sample, estimate):
+            sample = sampler.sample(estimate, fit.sample.frames)
+        elif corrects and np.abs(change[:, GEOMETRY]).max() > _CONVERGED:
+            sample = fit.sample
+        else:
+            break
+        equations = Equations(evaluate(estimate, sample), equations.views)
+    estimate = round_clocks(estimate, float(np.ptp(fit.sample.times)), sampler.fps)
+    explanation = replace(explanation, estimate=estimate)
+    if corrects and not _is_worthwhile(explanation, equations):
+        explanation = replace(explanation, withheld=True)
+    return explanation, fit
 
 
-def _unrotated(estimate: Estimate) -> Estimate:
-    return replace(estimate.with_values(np.s_[:, GEOMETRY], 0), bumps=())
+def _is_worthwhile(explanation: Explanation, equations: Equations) -> bool:
+    """Whether a correction is exact, brings the people clearly nearer, or saves their joints.
 
-
-def _doubtful(sampler: Sampler, fit: Fit) -> list[int]:
-    limit = max(_DOUBTFUL, _DOUBTFUL_OF_BEST * fit.agreement.max())
-    return [v for v in sampler.active(fit.estimate) if fit.agreement[v] < limit]
-
-
-def _is_better(fit: Fit, other: Fit, max_ratio: float = _MAX_ODDS) -> bool:
-    """Whether some camera, and the whole rig, agrees clearly better in `fit`.
-
-    This compares the odds against agreement, which grow as the squared error does.
+    One that leaves most cameras as they are is held in place by them.
     """
-    new, old = (1 / x.agreement.clip(0.01, 0.99) - 1 for x in (fit, other))
-    explained = (new < max_ratio * old) & (fit.agreement > _UNEXPLAINED)
-    return bool(explained.any() and (new / old).prod() < max_ratio)
+    views, error = equations.views, explanation.position_error
+    before, after = equations.uncorrected.camera_errors, equations.fit.camera_errors
+    return bool(
+        2 * len(explanation.estimate.changed_views()) < len(views)
+        or error < _EXACT * equations.person_size
+        or error < _MAX_REMAINING * explanation.uncorrected_error
+        or (before > np.maximum(_REJECTED, 2 * after)).any()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,134 +128,177 @@ class _Search:
     start: Estimate
     lags: bool  # whether to search for offsets
 
-    def fit(self, estimate: Estimate, threshold: float = THRESHOLD) -> Fit:
-        """The local fit of clocks, rotations and bumps."""
-        fit = fit_clocks(self.sampler, estimate, threshold)
-        while len(fit.estimate.bumps) < _MAX_BUMPS and (bumped := find_bump(self.sampler, fit)):
-            fit = bumped
-        if fit.estimate.bumps or threshold > THRESHOLD:
-            return fit_clocks(self.sampler, fit.estimate, THRESHOLD)
-        return fit
+    def fit(self, estimate: Estimate, loosely: bool = False) -> Equations:
+        """The local fit. `loosely` first associates people who are far apart."""
+        if loosely:
+            estimate = self.add_steps(fit_take(self.sampler, estimate, _LOOSE), _LOOSE).fit.estimate
+        return fit_take(self.sampler, estimate)
 
-    def find_exchanged(self, fit: Fit) -> frozenset[int]:
-        """Two cameras that have each other's calibration, if any.
-
-        They are not corrected: in a symmetric rig, mirroring every image would fit as well.
-        """
-        doubtful, frames = _doubtful(self.sampler, fit), subsample(fit.sample.frames, _ROUGH_FRAMES)
-        for a, b in islice(combinations(doubtful, 2), _MAX_EXCHANGES):
-            given = list(self.start.given)
-            given[a], given[b] = given[b], given[a]
-            rough = self._evaluate(replace(self.start, given=tuple(given)), frames)
-            if (
-                _is_better(rough, fit)
-                and not _doubtful(self.sampler, rough)
-                and not self._is_reversed(rough)
-            ):
-                return frozenset((a, b))
-        return frozenset()
-
-    def _evaluate(self, estimate: Estimate, frames: np.ndarray) -> Fit:
-        return evaluate(estimate, self.sampler.sample(estimate, frames))
-
-    def try_lags(self, fit: Fit, centred: bool = False) -> Fit:
-        """Search for other offsets, and keep them if they fit clearly better."""
-        start = self._restart(fit)
-        found = search_offsets(self.sampler, start, centred) if self.lags else None
-        if found is None:
-            return fit
-        estimate, certainty = found
-        other = self.fit(estimate, _LOOSE_THRESHOLD if centred else THRESHOLD)
-        if not _is_better(other, fit):
-            return fit
-        offsets = other.estimate.values[:, OFFSET]
-        moved = np.abs(offsets - fit.estimate.values[:, OFFSET]) * self.sampler.fps > 1
-        if set(np.flatnonzero(moved)) <= set(_doubtful(self.sampler, other)) and moved.any():
-            return fit  # unrelated people have a best offset too
-        unsure = {int(v): offsets[v] for v in np.flatnonzero(moved & (certainty < _MIN_CERTAINTY))}
-        return replace(other, estimate=replace(other.estimate, ambiguous=unsure))
-
-    def try_large_rotations(self, fit: Fit) -> Fit:
-        """Look for rotations and bumps that take people beyond the association's threshold."""
-        views = self.sampler.active(fit.estimate)
-        worst = min(views, key=lambda v: fit.agreement[v] - fit.unmatched[v])
-        if len(views) > 2 and (
-            fit.unmatched[worst] > _MAX_UNMATCHED or worst in _doubtful(self.sampler, fit)
-        ):
-            estimate = recover_camera(self.sampler, fit, worst)
-            if estimate and _is_better(other := self.fit(estimate), fit, _MAX_ODDS_LOOSE):
-                fit = other
-        if _doubtful(self.sampler, fit) or (
-            len(views) == 2 and fit.unmatched.max() > _MAX_UNMATCHED
-        ):
-            other = self.fit(_unrotated(fit.estimate), _LOOSE_THRESHOLD)
-            fit = other if _is_better(other, fit, _MAX_ODDS_LOOSE) else fit
-        return fit
-
-    def try_flips(self, fit: Fit) -> Fit:
-        """Flip one camera after another, for as long as that clearly helps."""
-        for _ in self.sampler.views:
-            fits = [self.fit(estimate) for estimate in self._likely_flips(fit)]
-            if all(_doubtful(self.sampler, other) for other in fits):
-                fits = [self.try_lags(other) for other in fits]
-            fits = [other for other in fits if not self._is_reversed(other)]
-            best = max(fits, key=lambda other: other.agreement.sum(), default=None)
-            if best is None or not _is_better(best, fit):
+    def add_steps(self, equations: Equations, threshold: float = THRESHOLD) -> Equations:
+        while len(equations.fit.estimate.steps) < _MAX_STEPS:
+            stepped = find_step(self.sampler, equations)
+            if stepped is None:
                 break
-            fit = best
-        return fit
+            equations = fit_take(self.sampler, stepped, threshold)
+        return equations
 
-    def _restart(self, fit: Fit) -> Estimate:
-        """The start, with the flips that `fit` has."""
-        return replace(self.start, mirrored=fit.estimate.mirrored, swapped=fit.estimate.swapped)
+    def improve(self, equations: Equations) -> Equations:
+        """Move to the most probable alternative, until there is none or no camera is in doubt."""
+        for _ in self.sampler.views:
+            best, needed = equations, self._log_probability(equations.fit) + _MIN_GAIN
+            for other in self._alternatives(equations.fit):
+                score = self._log_probability(other.fit)
+                if score > needed and self._is_possible(other.fit):
+                    best, needed = other, score
+                    if self._is_sound(best.fit):
+                        return self.add_steps(best)
+            if best is equations:
+                break
+            equations = self.add_steps(best)
+        return equations
 
-    def _likely_flips(self, fit: Fit) -> list[Estimate]:
-        """The flips that do best on a few frames, without fitting anything."""
-        views, doubtful = self.sampler.active(fit.estimate), _doubtful(self.sampler, fit)
-        suspects = views if len(views) == 2 and fit.agreement.max() < _CERTAIN_PAIR else doubtful
+    def _log_probability(self, fit: Fit) -> float:
+        estimate = fit.estimate
+        flipped = (estimate.mirrored ^ self.start.mirrored) | (
+            estimate.swapped ^ self.start.swapped
+        )
+        faults = (
+            len(flipped) + len(estimate.exchanged) + len(estimate.steps) + _lagging(estimate).any()
+        )
+        # A short overlap is easier to fit, so a lag that shortens it has to fit better.
+        overlap = np.log1p(len(self.sampler.shared_frames(estimate))) / 2
+        return float(
+            INDEPENDENT_JOINTS * (fit.log_likelihood + overlap) + _GROSS_LOG_PRIOR * faults
+        )
+
+    def _is_possible(self, fit: Fit) -> bool:
+        """False if the people come out as mirror images, or if a lag fits but poorly."""
+        estimate = fit.estimate
+        flipped = (estimate.mirrored, estimate.swapped) != (self.start.mirrored, self.start.swapped)
+        if (flipped or estimate.exchanged) and is_wrong_handed(fit.points, self.sampler.joints):
+            return False
+        lagging = set(np.flatnonzero(_lagging(estimate)))
+        return not lagging or not lagging <= set(self._doubtful(fit))
+
+    def _doubtful(self, fit: Fit) -> list[int]:
+        limit = max(_DOUBTFUL, _DOUBTFUL_OF_BEST * fit.agreement.max())
+        return [v for v in self.sampler.active(fit.estimate) if fit.agreement[v] < limit]
+
+    def _is_sound(self, fit: Fit) -> bool:
+        """Whether the cameras agree so well that no other start is worth trying."""
+        return not self._suspects(fit) and fit.unmatched.max() <= _MAX_UNMATCHED
+
+    def _suspects(self, fit: Fit) -> list[int]:
+        """The cameras that may be flipped or have each other's names."""
+        views = self.sampler.active(fit.estimate)
+        if len(views) == 2 and fit.agreement.max() < _CERTAIN_PAIR:
+            return views
+        return self._doubtful(fit)
+
+    def _alternatives(self, fit: Fit) -> Iterator[Equations]:
+        """The local fits from other starts. A sound rig costs only one search over lags."""
+        views, doubtful = self.sampler.active(fit.estimate), self._doubtful(fit)
+        relabelled = []
+        for estimate in self._relabellings(fit):
+            relabelled.append(self.fit(estimate))
+            yield relabelled[-1]
+        yield from self._with_lags(fit)
+        worst = min(views, key=lambda v: fit.agreement[v] - fit.unmatched[v])
+        lost = fit.unmatched[worst] > _MAX_UNMATCHED
+        if len(views) > 2 and (lost or worst in doubtful):
+            recovered = recover_camera(self.sampler, fit, worst)
+            yield from [self.fit(recovered)] if recovered else []
+        if doubtful or (len(views) == 2 and lost):
+            yield self.fit(fit.estimate.with_given_geometry(), loosely=True)
+        if doubtful:
+            for other in relabelled:
+                yield from self._with_lags(other.fit)
+            yield from self._with_lags(fit, rotated=True)
+
+    def _with_lags(self, fit: Fit, rotated: bool = False) -> Iterator[Equations]:
+        """The fit at the offsets of least epipolar error, if they are new."""
+        start = replace(fit.estimate, values=self.start.values, steps=(), ambiguous={})
+        found = search_offsets(self.sampler, start, rotated) if self.lags else None
+        if found is None:
+            return
+        estimate, certainty = found
+        before = fit.estimate.values[:, OFFSET]
+        moved = np.abs(estimate.values[:, OFFSET] - before) * self.sampler.fps > 1.5
+        if moved.any():
+            other = self.fit(estimate, loosely=rotated)
+            estimate = other.fit.estimate
+            offsets = estimate.values[:, OFFSET]
+            unsure = (np.abs(offsets - before) > _LONG_LAG) & (certainty < _MIN_CERTAINTY)
+            if unsure.any():
+                ambiguous = {int(v): float(offsets[v]) for v in np.flatnonzero(unsure)}
+                other = Equations(
+                    replace(other.fit, estimate=replace(estimate, ambiguous=ambiguous)), other.views
+                )
+            yield other
+
+    def _relabellings(self, fit: Fit) -> list[Estimate]:
+        """The flips and the exchanges of two names that do best on a few frames, unfitted."""
+        views, suspects = self.sampler.active(fit.estimate), self._suspects(fit)
         if not suspects:
             return []
         synced = [v for v in views if v not in suspects]
-        start = self._restart(fit).with_values((synced, CLOCK), fit.estimate.values[synced, CLOCK])
+        start = replace(fit.estimate, values=self.start.values, steps=(), ambiguous={})
+        start = start.with_values((synced, CLOCK), fit.estimate.values[synced, CLOCK])
+        pairs = () if start.exchanged else islice(combinations(suspects, 2), _MAX_EXCHANGES)
         frames = subsample(fit.sample.frames, _ROUGH_FRAMES)
-        unflipped, *flipped = (
-            self._evaluate(estimate, frames)
-            for estimate in (start, *flips(start, suspects, suspects == views))
-        )
-        least = -1 if doubtful else unflipped.agreement.sum()
-        likely = [x for x in flipped if x.agreement.sum() > least and not self._is_reversed(x)]
-        likely.sort(key=lambda rough: -rough.agreement.sum())
-        return [rough.estimate for rough in likely[:_MAX_FLIPS_FITTED]]
-
-    def _is_reversed(self, fit: Fit) -> bool:
-        return is_wrong_handed(fit.points, self.sampler.joints)
-
-    def leave_out_unexplained(self, fit: Fit) -> Fit:
-        """Leave each camera that still disagrees as it was given, and fit the rest without it."""
-        start = self.start
-        while len(views := self.sampler.active(estimate := fit.estimate)) > 1:
-            # With a large enough change, a camera roughly fits other people who move alike.
-            far = np.linalg.norm(estimate.values[:, ROTATION], axis=1) > _LARGE_ROTATION
-            unsure = far & (fit.agreement < _LARGE_OF_BEST * fit.agreement.max())
-            unsure[list(estimate.ambiguous)] = True
-            scores = np.where(unsure, fit.agreement - 1, fit.agreement)[views]
-            if min(scores) >= _UNEXPLAINED:
-                break
-            worst = views[int(np.argmin(scores))]
-            if len(views) == 2:
-                ignored = estimate.ignored | set(views)
-                left = replace(start, ignored=ignored, ambiguous=estimate.ambiguous)
-                return replace(fit, estimate=left)
-            estimate = replace(
-                estimate.with_values(worst, start.values[worst]),
-                bumps=tuple(bump for bump in estimate.bumps if bump.view != worst),
-                mirrored=estimate.mirrored - {worst} | start.mirrored & {worst},
-                swapped=estimate.swapped - {worst} | start.swapped & {worst},
-                ignored=estimate.ignored | {worst},
+        unchanged, *changed = (
+            evaluate(estimate, self.sampler.sample(estimate, frames, moving=False))
+            for estimate in (
+                start,
+                *flips(start, suspects, suspects == views),
+                *(_exchange(start, a, b) for a, b in pairs),
             )
-            if worst == views[0]:  # the next camera's clock becomes the reference
-                clocks = estimate.values[views[1:], CLOCK]
-                clocks += start.values[views[1], CLOCK] - clocks[0]
-                estimate = estimate.with_values((views[1:], CLOCK), clocks)
-            fit = self.fit(estimate)
-        return fit
+        )
+        least = -np.inf if self._doubtful(fit) else unchanged.log_likelihood
+        likely = [x for x in changed if x.log_likelihood > least and self._is_possible(x)]
+        likely.sort(key=lambda rough: -rough.log_likelihood)
+        return [rough.estimate for rough in likely[:_MAX_FITTED]]
+
+    def leave_out_worst(self, fit: Fit) -> Estimate:
+        """Ignore cameras with each other's names, or else the worst that still disagrees.
+
+        Exchanged names are not corrected: in a symmetric rig, mirrored images would fit as well.
+        """
+        estimate, views = fit.estimate, self.sampler.active(fit.estimate)
+        # With a large enough change, a camera roughly fits other people who move alike.
+        far = np.linalg.norm(estimate.values[:, ROTATION], axis=1) > _LARGE_ROTATION
+        unsure = far & (fit.agreement < _LARGE_OF_BEST * fit.agreement.max())
+        unsure[list(estimate.ambiguous)] = True
+        scores = np.where(unsure, fit.agreement - 1, fit.agreement)[views]
+        left = set(estimate.exchanged) - estimate.ignored
+        if not left and min(scores) >= _UNEXPLAINED:
+            return estimate
+        left = left or {views[int(np.argmin(scores))]}
+        kept = [v for v in views if v not in left]
+        if len(kept) < 2:
+            left, kept = set(views), []
+        values = self.start.values.copy()
+        if kept:  # The first camera that is kept has the reference clock.
+            clocks = estimate.values[kept, CLOCK]
+            values[kept] = estimate.values[kept]
+            values[kept, CLOCK] = clocks - clocks[0] + self.start.values[kept[0], CLOCK]
+        return replace(
+            estimate,
+            given=self.start.given,
+            values=values,
+            steps=(),
+            mirrored=estimate.mirrored - left | self.start.mirrored & left,
+            swapped=estimate.swapped - left | self.start.swapped & left,
+            ignored=estimate.ignored | left,
+        )
+
+
+def _lagging(estimate: Estimate) -> np.ndarray:
+    """bool [V] the cameras whose offset is far from the given one."""
+    return np.abs(estimate.values[:, OFFSET] - estimate.given_offsets) > _LONG_LAG
+
+
+def _exchange(estimate: Estimate, a: int, b: int) -> Estimate:
+    given = list(estimate.given)
+    given[a], given[b] = given[b], given[a]
+    return replace(estimate, given=tuple(given), exchanged=(a, b))

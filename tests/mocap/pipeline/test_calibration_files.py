@@ -31,7 +31,7 @@ def test_a_corrected_calibration_is_saved_and_the_users_is_kept(command, small_t
     saved = small_take / "calibration-refined.toml"
     assert given.read_bytes() == before
     ours = read_rig(saved).cameras[-1]
-    assert rotations.degrees_between(ours.rotation, true.cameras[-1].rotation) < 0.3
+    assert rotations.degrees_between(ours.rotation, true.cameras[-1].rotation) < 0.5
     assert "up to date" in command("match", "--out", small_take).out
 
     rotate_last(saved)

@@ -77,29 +77,6 @@ def test_two_cameras_are_noted_and_trusted(with_cameras):
     assert level is Level.GOOD and text.startswith("Only two cameras")
 
 
-@pytest.mark.parametrize(
-    ("cameras", "corrected", "degrees", "level"),
-    [("abc", "c", 5, Level.GOOD), ("ab", "b", 1, Level.CHECK), ("abc", "bc", 5, Level.POOR)],
-)
-def test_a_corrected_pose_is_trusted_if_most_cameras_hold_the_world(
-    with_cameras, cameras, corrected, degrees, level
-):
-    motion = with_cameras(dict.fromkeys(cameras, 1.0))
-    found = [{"camera": name, "kind": "pose", "degrees": degrees} for name in corrected]
-    motion.stats["rig_check"] = {"corrected": found, "uncertain": []}
-    verdict = verdict_of(motion)
-    assert verdict.level is level
-    assert any(f"{corrected[0]}: a wrong pose" in finding.facts for finding in verdict.findings)
-
-
-def test_a_fault_that_was_left_is_not_trusted(with_cameras):
-    motion = with_cameras({"a": 1.0, "b": 1.0})
-    left = {"camera": "b", "kind": "offset", "reason": "ambiguous"}
-    motion.stats["rig_check"] = {"corrected": [], "uncertain": [left]}
-    verdict = verdict_of(motion)
-    assert verdict.level is Level.CHECK and "b: a time offset, not" in verdict.findings[0].facts
-
-
 @pytest.mark.parametrize("evidence", ["cameras", "bones", "prior"])
 def test_each_kind_of_evidence_reveals_an_error_while_the_cameras_agree(with_cameras, evidence):
     motion = with_cameras()

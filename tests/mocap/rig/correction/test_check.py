@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calib import rotations
+from calib import read_rig, rotations
+from calib.people.association import triangulate
+from mocap.pipeline.calibration_files import save_refined
 from mocap.pipeline.match_input import prepare
 from mocap.pipeline.settings import TakeSettings
+from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.scene import simulate, simulate_detections
 from mocap.rig.correction.findings import RigCheck
 from mocap.rig.sync.timeline import source_frames
@@ -175,3 +178,64 @@ def test_too_few_joints_are_no_disagreement(pair):
         pair = with_view(pair, v, keypoints=keypoints)
     found = check(pair)[2]
     assert found["checked"] == found["corrected"] == found["uncertain"] == []
+
+
+def movement(scene, rig):
+    """The mean distance in metres between the people as this rig and as the scene's place them."""
+    pixels = np.stack([view.keypoints[:40, :, :2] for view in scene.detections.views], 1)
+    ours, given = (triangulate(dict(enumerate(x.cameras)), pixels) for x in (rig, scene.rig))
+    return np.nanmean(np.linalg.norm(ours - given, axis=-1))
+
+
+@pytest.fixture(scope="module")
+def exact_pair():
+    return simulate(people=1, cameras=2, seconds=4, detector_noise=DetectorNoise.noise_only(0.004))
+
+
+@pytest.mark.parametrize("factor", [1.05, 0.9])
+def test_a_wrong_focal_length_is_not_taken_for_a_rotation(exact_pair, factor):
+    first, second = exact_pair.rig.cameras
+    zoomed = replace(second, matrix=second.matrix * [factor, factor, 1])
+    wrong = replace(exact_pair, rig=replace(exact_pair.rig, cameras=(first, zoomed)))
+    assert movement(exact_pair, check(wrong)[1]) < movement(exact_pair, wrong.rig) + 0.005
+
+
+def test_a_skeleton_that_is_drawn_too_large_changes_nothing(exact_pair):
+    keypoints = exact_pair.detections.views[1].keypoints.copy()
+    centres = keypoints[..., :2].mean(1, keepdims=True)
+    keypoints[..., :2] = centres + 1.04 * (keypoints[..., :2] - centres)
+    _, rig, found = check(with_view(exact_pair, 1, keypoints=keypoints))
+    assert found["corrected"] == [] and rig.to_dict() == exact_pair.rig.to_dict()
+
+
+def test_a_camera_held_by_hand_is_said_and_not_corrected(exact_pair):
+    view = exact_pair.detections.views[1]
+    keypoints = view.keypoints.copy()
+    keypoints[..., :2] += (np.sin(view.frames[:, None] / [13, 7]) * [25, 6])[:, None]
+    found = check(with_view(exact_pair, 1, keypoints=keypoints))[2]
+    assert "unsteady" in [kind for _, kind in kinds(found["uncertain"])]
+    assert not [x for x in found["corrected"] if x["kind"] in ("pose", "bump")]
+
+
+def test_the_jump_shows_a_bump_along_the_epipolar_lines(exact_pair):
+    (bump,) = check(bumped(exact_pair, 1, 60, (0.5, 2, 0)))[2]["corrected"]
+    assert (bump["camera"], bump["frame"]) == ("cam2", 60)
+    assert np.degrees(bump["rotation"]) == pytest.approx([0.5, 2, 0], abs=0.3)
+
+
+def test_a_saved_calibration_carries_its_uncertainty(exact_pair, tmp_path):
+    detections, rig, found = check(with_camera(exact_pair, 1, (3, 1, 0)))
+    save_refined(rig, detections, tmp_path, "given.toml")
+    saved = read_rig(tmp_path / "calibration-refined.toml")
+    again = check(replace(exact_pair, rig=saved))[2]
+    assert again["corrected"] == [] and again["position_error"] >= found["position_error"] > 0.03
+    assert saved.transformed(1000).position_error == pytest.approx(1000 * found["position_error"])
+
+
+def test_faults_are_named_with_every_correction_turned_off(trio):
+    a, b, c = trio.rig.cameras
+    rig = replace(trio.rig, cameras=(replace(b, name=a.name), replace(a, name=b.name), c))
+    detections = check(replace(trio, rig=rig), sync="none", rig="fixed")[0]
+    suspects = detections.stats["suspect_cameras"]
+    assert set(suspects) == {"cam1", "cam2"} and suspects["cam1"].endswith("calibration of cam2")
+    assert any("Correct the names" in note for note in detections.notes)

@@ -7,6 +7,7 @@ from PIL import Image
 
 from mocap.data import Detections, View
 from mocap.io.stagefile.hdf5 import save
+from mocap.rig.correction.findings import Bump, Mirror, RigCheck
 from mocap.viz import palette
 from mocap.viz.overlay.mosaic import render_mosaics, write_video
 from mocap.viz.overlay.tiles import CameraTile
@@ -93,10 +94,10 @@ def test_a_stage_without_motion_is_refused(command, with_cameras, save_take):
 def test_a_tile_follows_a_mirrored_and_bumped_camera(with_cameras, cleaned):
     motion = cleaned(with_cameras(), joint="right_ankle")
     camera, figure = motion.rig.cameras[0], StickFigure.from_joint_names(motion.joint_names)
-    faults = [{"kind": "mirror"}, {"kind": "bump", "frame": 25, "rotation": [0.05, 0, 0]}]
-    stats = {"rig_check": {"corrected": [{"camera": camera.name, **x} for x in faults]}}
+    bump = Bump(camera=camera.name, frame=25, degrees=2.9, rotation=(0.05, 0, 0))
+    check = RigCheck(corrected=(Mirror(camera=camera.name), bump))
     tile, found = CameraTile(camera, (640, 600), find_floor(motion)), []
-    for known, frame in ({}, 25), (stats, 24), (stats, 25):
+    for known, frame in (RigCheck(), 25), (check, 24), (check, 25):
         tile.follow_corrections(known, frame)
         found.append(centroid(tile.draw(Playback(motion).at(25), figure, -1), palette.GENERATED))
     (x, y), mirrored, bumped = found
