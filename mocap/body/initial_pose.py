@@ -21,6 +21,7 @@ _FORWARD, _UP, _RIGHT = np.eye(3)
 _ROOT = ("pelvis_rotation", "pelvis_list", "pelvis_tilt")
 _STRAIGHT = np.sin(np.radians(20))  # a smaller bend says little about a limb's twist
 _BEYOND_EXTENSION = np.radians(-120)  # a hip that seems further back is flexed past 180 degrees
+_WIDE_ABDUCTION = np.radians(-60)
 _LUMBAR_SHARE = 0.3  # of the flexion between the trunk and the thighs
 
 
@@ -64,6 +65,8 @@ def guess_poses(
         *ball, hinge = tree.columns(tuple(name + suffix for name in names))
         poses[:, ball] = euler_angles(thigh, "ZXY") * [1, sign, sign]
         poses[poses[:, ball[0]] < _BEYOND_EXTENSION, ball[0]] += 2 * np.pi
+        # Near gimbal lock, flexion and rotation are interpolated from before and after.
+        poses[np.ix_(poses[:, ball[1]] < _WIDE_ABDUCTION, ball[::2])] = np.nan
         poses[:, hinge] = angle_between(knee - hip, ankle - knee)
         shoulder, elbow, wrist = (joints[f"{side}_{p}"] for p in ("shoulder", "elbow", "wrist"))
         arm = _limb_axes(torso, shoulder - elbow, wrist - elbow, np.full_like(wrist, np.nan))

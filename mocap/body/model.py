@@ -141,7 +141,7 @@ _RANGES = {
     "neck_bending": (-50, 50),
     "neck_rotation": (-90, 90),
     "hip_flexion": (-50, 150),
-    "hip_adduction": (-80, 45),
+    "hip_adduction": (-125, 45),
     "hip_rotation": (-70, 60),
     "knee_angle": (-25, 160),
     "ankle_angle": (-70, 55),

@@ -35,8 +35,8 @@ _TOE_SECONDS = 0.08  # the time constant with which bent toes straighten
 _SLIDING_SIGMA = 0.1  # m/s, of a heel or a toe that rests on the ground
 _FOOT_POINTS = tuple(f"{side}_{part}" for side in SIDES for part in ("heel", "big_toe"))
 # Of the joints that can reach gimbal lock.
-_FIRST_ANGLES = ("pelvis_rotation", "arm_flex_r", "arm_flex_l")
-_MIDDLE_ANGLES = ("pelvis_list", "arm_add_r", "arm_add_l")
+_FIRST_ANGLES = ("pelvis_rotation", "arm_flex_r", "arm_flex_l", "hip_flexion_r", "hip_flexion_l")
+_MIDDLE_ANGLES = ("pelvis_list", "arm_add_r", "arm_add_l", "hip_adduction_r", "hip_adduction_l")
 
 shared_generic_tree = cache(generic_tree)
 

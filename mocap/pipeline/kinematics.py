@@ -25,11 +25,12 @@ def write_kinematics(
     """Write each person's model and angles, and remove those of people who are gone."""
     find_stage_file(out, stage)  # its error comes before the lock, which would create the folder
     notes: list[str] = []
-    with lock_folder(out, warn), opened_body(out, stage, progress) as body:
+    with lock_folder(out, warn) as folder, opened_body(out, stage, progress) as body:
         summaries = write_people(body, out / FOLDER, settings, notes, progress)
         stems = set(map(file_stem, body.people))
-        for path in sorted((out / FOLDER).glob("person_*")):
-            if path.suffix in (".osim", ".mot") and path.stem not in stems:
+        for name in sorted({name for _, name in folder.written()}):
+            path = out / name
+            if path.parent == out / FOLDER and path.stem not in stems:
                 discard(path)
     for note in notes:
         warn(note)

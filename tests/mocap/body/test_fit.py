@@ -112,6 +112,15 @@ def test_a_trunk_folded_onto_the_thighs_does_not_flip_the_hips(perform):
     assert np.abs(np.diff(angles["hip_flexion_r"])).max() < 12
 
 
+@pytest.mark.parametrize("flexion", [10, 80])
+def test_a_leg_raised_sideways_past_the_horizontal_is_followed(perform, flexion):
+    lift = 52 * np.cos(np.linspace(0, 2 * np.pi, COUNT)) - 52
+    motion = perform(COUNT, hip_flexion_r=flexion, hip_adduction_r=lift, knee_angle_r=60)
+    body = mocap.fit(motion)
+    assert np.abs(np.diff(body.coordinates("0")["hip_flexion_r"])).max() < 12
+    assert np.abs(body.people["0"].positions - motion.people["0"].positions).max() < 0.03
+
+
 def test_a_toe_walker_reads_as_one(perform):
     walk = WALK | {"ankle_angle_r": 10 * WAVE - 10, "ankle_angle_l": -10}
     motion = perform(COUNT, **walk)
