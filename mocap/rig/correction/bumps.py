@@ -20,7 +20,7 @@ from mocap.rig.correction.hypotheses import BUMP_SIGMA
 from mocap.rig.correction.likelihood import log_bayes_factors
 from mocap.rig.correction.sample import THRESHOLD, Sampler
 
-_MIN_EVIDENCE = 4.0  # A step is looked for if its log Bayes factor is above this.
+_MIN_EVIDENCE = 4.0  # The log Bayes factor for a step anywhere must be above this.
 _MAX_TRIED = 2  # It is looked for at this many times.
 _MIN_SIDE = 3  # This many sampled frames must lie before and after a step.
 # On each side of a sudden step, the wrong rotation has this many times the error of the right one.
@@ -40,17 +40,19 @@ def find_step(sampler: Sampler, equations: Equations) -> Estimate | None:
         return None
     likelihood = equations.likelihood.beyond(wide_prior(equations))
     # A step before an interval is the same turn in it and in all later ones.
-    later = np.kron(np.triu(np.ones((len(starts), len(starts)))), np.eye(3))[3:]
-    later = later.reshape(len(starts) - 1, 3, -1)
-    evidence = []
-    for v in equations.views:
+    count = len(starts)
+    later = np.kron(np.triu(np.ones((count, count))), np.eye(3))[3:]
+    patterns = np.concatenate([later, np.eye(3 * count)]).reshape(-1, 3, 3 * count)
+    sigmas = np.full((len(patterns), 3), BUMP_SIGMA)
+    scores = np.empty((len(equations.views), count - 1))
+    for row, v in zip(scores, equations.views, strict=True):
         own = equations.turns[:, v].ravel()
-        hessians = later @ likelihood.hessian[np.ix_(own, own)] @ later.swapaxes(1, 2)
-        sigmas = np.full((len(later), 3), BUMP_SIGMA)
-        evidence.append(
-            log_bayes_factors(hessians, later @ likelihood.gradient[own], sigmas).max(1)
-        )
-    scores = np.array(evidence)  # [views, intervals - 1]
+        hessians = patterns @ likelihood.hessian[np.ix_(own, own)] @ patterns.swapaxes(1, 2)
+        evidence = log_bayes_factors(hessians, patterns @ likelihood.gradient[own], sigmas).max(1)
+        steps, misdetections = np.split(evidence, [count - 1])
+        # A shift in a single interval within the take is a misdetection.
+        rival = misdetections[1:-1].max(initial=0)
+        row[:] = np.where(steps > rival, steps - np.log(scores.size), -np.inf)
     for _ in range(_MAX_TRIED):
         place, interval = np.unravel_index(scores.argmax(), scores.shape)
         if scores[place, interval] < _MIN_EVIDENCE:

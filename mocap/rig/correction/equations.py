@@ -44,7 +44,6 @@ _SHIFT, _SCALE, _RESIDUAL = slice(PARAMETERS, PARAMETERS + 2), PARAMETERS + 2, P
 _WIDTH = _RESIDUAL + 1
 # A joint moves at most this many times as far as the typical one; more comes from lack of parallax.
 _MAX_LEVERAGE = 2.0
-_MIN_VOTE = 0.25  # An outvoted detection keeps this root of its weight.
 # Effective sample size: taken as independent, a sample's errors count as those of so many joints.
 INDEPENDENT_JOINTS = 25
 
@@ -160,9 +159,7 @@ class Equations:
         errors = np.fmin(arrays.median(self.uncorrected.errors), 1)[..., None]
         errors[np.isfinite(self.fit.sample.sizes).sum(1) < 3] = 0
         votes = cauchy_weights(errors, typical_error(self.fit.errors)) ** 2
-        rows = self._weighted(
-            self.noise.weights * (votes / votes.max(1, keepdims=True)).clip(_MIN_VOTE)
-        )
+        rows = self._weighted(self.noise.weights * votes / votes.max(1, keepdims=True))
         moves = rows.roots.swapaxes(-1, -2) @ rows.coupling
         leverages = (moves[..., self._columns[:, _SHIFT]] ** 2).sum((-1, -2, -3))
         seen = leverages > 0

@@ -22,7 +22,7 @@ INTERVAL_SHIFT = 0.4  # The shift in one interval, as a multiple of a keypoint's
 
 # An interval lasts as long as a detector repeats an error, within limits that bound the time.
 _INTERVAL_SECONDS, _MIN_INTERVALS, _MAX_INTERVALS = 0.5, 6, 12
-_MAX_CAMERA_INTERVALS = 72
+_MAX_CAMERA_INTERVALS, _FEWEST_INTERVALS = 60, 3  # A large rig has fewer intervals.
 _CAUCHY_SCALE = 2.0  # An error of this many times the median has half the weight.
 _MIN_SHARE = 0.15  # Each of the three parts has at least this share of the variance.
 _WHITE_INFLATION = 1.5  # Within an interval too, consecutive errors are somewhat correlated.
@@ -108,8 +108,8 @@ def _interval_starts(fit: Fit) -> np.ndarray:
     sample = fit.sample
     if not len(sample.frames):
         return np.zeros(1, np.int64)
-    most = min(_MAX_INTERVALS, _MAX_CAMERA_INTERVALS // len(fit.estimate.given))
-    count = max(min(round(np.ptp(sample.times) / _INTERVAL_SECONDS), most), _MIN_INTERVALS)
+    count = np.clip(round(np.ptp(sample.times) / _INTERVAL_SECONDS), _MIN_INTERVALS, _MAX_INTERVALS)
+    count = min(count, max(_MAX_CAMERA_INTERVALS // len(fit.estimate.given), _FEWEST_INTERVALS))
     starts = sample.frames[np.arange(count) * len(sample.frames) // count]
     return np.unique([*starts, *(step.frame for step in fit.estimate.steps)])
 

@@ -27,7 +27,7 @@ THRESHOLD = 0.2
 _TARGET_DETECTIONS, _MIN_FRAMES, _MAX_FRAMES, _MAX_RATE = 400, 24, 96, 15.0
 _BUSIEST_SECONDS = 40.0  # The offsets are searched for in an interval of this length.
 _MAX_PEOPLE = 6  # The most confident detections of an image are used.
-_PAIRS_PER_CAMERA = 1.2  # This many pairs of cameras propose groups of detections.
+_PAIRS_PER_CAMERA, _MAX_PAIRS = 1.2, 12  # These pairs of cameras propose groups of detections.
 _STALE_FRAMES = 0.4  # A sample is read again if a clock has moved by more frames.
 _MAX_LOADED_VALUES = 1_000_000  # A view with fewer values is read from its file only once.
 # Velocities are central differences over this time to either side. A shorter one gives more noise,
@@ -137,7 +137,8 @@ class Sampler:
         keypoints = MultiViewKeypoints(plane)
         used = [v for v in views if keypoints.occupied[:, v].any()]
         cameras = {v: estimate.ideal_camera(v) for v in (used if len(used) > 1 else views)}
-        groups = associate(keypoints, cameras, threshold, round(_PAIRS_PER_CAMERA * len(views)))
+        pairs = min(round(_PAIRS_PER_CAMERA * len(views)), _MAX_PAIRS)
+        groups = associate(keypoints, cameras, threshold, pairs)
         members = groups.gather(both)
         return Sample(
             frames,
