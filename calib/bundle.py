@@ -21,15 +21,15 @@ _POSE_SIZE, _ROTATION, _TRANSLATION = 6, slice(0, 3), slice(3, 6)
 _INTRINSICS_SIZE, _FOCAL, _ASPECT, _PRINCIPAL_POINT, _DISTORTION = 9, 0, 1, slice(2, 4), slice(4, 9)
 _BODY_ORIGIN, _BODY_ROTATION = slice(0, 3), slice(3, 6)
 
-# Both in standard deviations of the noise; chosen. Residuals past the scale count less, and the
-# cap keeps the cost of a point behind a camera finite.
+# Both are in standard deviations of the noise. Residuals past the scale count less, and the cap
+# keeps the cost of a point behind a camera finite.
 _CAUCHY_SCALE = 2.0
 _MAX_RESIDUAL = 1e3
-# The optimiser's settings, chosen for float64.
+# The optimiser's settings suit float64.
 _FIRST_DAMPING, _MIN_DAMPING, _MAX_DAMPING = 1e-4, 1e-9, 1e6
-_MIN_DECREASE = 1e-5  # relative: a step that lowers the cost by less is the last
-_DIFFERENCE_STEP = 1e-6  # of the finite-difference Jacobians
-_MAX_TANGENT = 50  # 89 degrees off the axis; keeps the distortion polynomial finite
+_MIN_DECREASE = 1e-5  # A step that lowers the cost by a smaller share is the last.
+_DIFFERENCE_STEP = 1e-6  # The Jacobians are finite differences over this step.
+_MAX_TANGENT = 50  # This is 89 degrees off the axis, and keeps the distortion polynomial finite.
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 MAX_COEFFICIENTS = 12
-# Chosen. The table of radii gives Newton's method a start from which a few steps suffice.
+# The table of radii gives Newton's method a start from which a few steps suffice.
 _TABLE_SIZE = 512
 _NEWTON_STEPS = 30
 _DIFFERENCE_STEP = 1e-7

@@ -10,7 +10,7 @@ import numpy as np
 from calib import arrays, rotations
 from calib.camera import Camera
 
-MIN_JOINTS = 6  # chosen: with fewer shared joints, two different people fit too easily
+MIN_JOINTS = 6  # With fewer shared joints, two different people fit too easily.
 
 
 def homogeneous(points: np.ndarray) -> np.ndarray:

@@ -13,10 +13,11 @@ from calib.errors import CalibrationError
 Size = tuple[int, int]  # width, height in pixels
 
 _QUARTER_TURN = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])  # about the optical axis
-_CODEC_BLOCKS = (2, 8, 16)  # pixels: codecs pad to chroma samples, blocks or macroblocks
-_ROUNDING = 1.5  # pixels: scalers round sizes to even numbers
-_MAX_OFF_CENTRE = 0.15  # of the image; chosen, since real principal points are nearer its centre
-_SQUARE_TOLERANCE = 0.04  # in log fy / fx; chosen: PAL DV, at 16:15, is the nearest to square
+_CODEC_BLOCKS = (2, 8, 16)  # Codecs pad the size to chroma samples, blocks or macroblocks.
+_ROUNDING = 1.5  # Scalers round sizes to even numbers, which changes them by this many pixels.
+_MAX_OFF_CENTRE = 0.15  # Real principal points are within this share of the image from its centre.
+# This bounds log(fy / fx). PAL DV, at 16:15, has the pixels that are nearest to square.
+_SQUARE_TOLERANCE = 0.04
 
 
 def parse_size(text: str) -> Size:

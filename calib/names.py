@@ -16,7 +16,7 @@ T = TypeVar("T")
 _CAMERA_WORDS = frozenset({"cam", "camera", "c", "view", "port"})
 _FILE_WORDS = frozenset({"json", "keypoints", "img", "images", "video", "int", "ext"})
 _FILLER_WORDS = (_CAMERA_WORDS - {"c"}) | _FILE_WORDS
-_SERIAL_DIGITS = 5  # chosen: a number this long is a serial number, and identifies a camera
+_SERIAL_DIGITS = 5  # A number this long is a serial number, and identifies a camera.
 _MAX_NAMES_SHOWN = 40
 _LETTERED_CAMERA = re.compile(r"(?<![a-z])(camera|cam)([a-z])(?![a-z])")
 _DEVICE_ID = re.compile(r".+\.id-([^.]+)\.idx-\d+")  # FreeMoCap 2 names its videos so.
@@ -56,7 +56,7 @@ def pair_names(
         raise CalibrationError(
             f"Cannot pair the cameras with {where}: {'; '.join(problems)}. It has {shown}. "
             "Cameras are paired by name: rename them to agree, put each camera's files in a "
-            "folder of its name, or choose some with --cameras."
+            "folder of its name, or choose some with `cameras=`."
         )
     return {name: pairs[name] for name in names}
 
@@ -64,7 +64,7 @@ def pair_names(
 def filter_by_camera(
     found: dict[str, T], cameras: Sequence[str] | None, where: str
 ) -> dict[str, T]:
-    """Return the entries that `--cameras` names, in the order of `found`; all of them for None."""
+    """Return the entries that `cameras=` names, in the order of `found`; all of them for None."""
     if cameras is None or not found:
         return found
     kept = pair_names(cameras, found, where=where).values()

@@ -9,7 +9,8 @@ import numpy as np
 
 from calib.camera import Rig
 
-_COVERAGE_CELLS = 8  # each way; chosen, coarse enough that a board's corners leave no gaps
+# The grid has this many cells each way, so that a board's corners leave no gaps.
+_COVERAGE_CELLS = 8
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from calib import rotations
 from calib.camera import Camera
 
-_MIN_POINTS = 5  # chosen: three give several solutions, and four have little redundancy
+_MIN_POINTS = 5  # Three points give several solutions, and four have little redundancy.
 
 
 def resect(camera: Camera, points: np.ndarray, pixels: np.ndarray) -> Camera | None:

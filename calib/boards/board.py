@@ -17,10 +17,9 @@ from calib.text import read_text
 from calib.units import METRES, parse_length
 
 DESCRIPTION_NAMES = ("board.toml", "charuco.toml")
-# Limits that catch a mistyped description; chosen.
-_MAX_SQUARES = 60
+_MAX_SQUARES = 60  # These limits catch a mistyped description.
 _MIN_SQUARE, _MAX_SQUARE = 0.001, 2  # metres
-_MIN_MARKER = 0.2  # of a square
+_MIN_MARKER = 0.2  # A marker spans at least this share of a square.
 
 _PAPERS = {  # metres, landscape
     "a4": (0.297, 0.210),
@@ -31,9 +30,9 @@ _PAPERS = {  # metres, landscape
     "letter": (0.2794, 0.2159),
     "tabloid": (0.4318, 0.2794),
 }
-# The page's layout in metres; chosen to suit an ordinary printer.
+# The page's layout, in metres, suits an ordinary printer.
 _MARGIN, _CAPTION_HEIGHT, _CAPTION_FROM_BOTTOM = 0.014, 0.003, 0.009
-_SQUARE_PIXELS = 240  # a marker's cells divide it evenly
+_SQUARE_PIXELS = 240  # A marker's cells divide this evenly.
 # These bound the page's memory: squares under this many metres get a fifth of the pixels.
 _SMALL_SQUARE, _MAX_PAGE_PIXELS = 0.02, 20_000
 
@@ -115,13 +114,15 @@ def choose_board(
 ) -> Board:
     """The board of a file, or of "7x4" inner corners or squares. `square` overrides a file's."""
     if sum(map(bool, (description, checkerboard, charuco))) != 1:
-        raise CalibrationError("Give just one of --board, --checkerboard and --charuco.")
+        raise CalibrationError("Give just one of `board=`, `checkerboard=` and `charuco=`.")
     if description:
         board = read_board(description)
         board = replace(board, dictionary=dictionary or board.dictionary)
         return replace(board, square=parse_length(square)) if square else board
     if not square:
-        raise CalibrationError("Give the side of one of the board's squares, as in --square 60mm.")
+        raise CalibrationError(
+            'Give the side of one of the board\'s squares, as in `square="60mm"`.'
+        )
     columns, rows = parse_size(checkerboard or charuco or "")
     if checkerboard:
         return Board(columns + 1, rows + 1, parse_length(square), None)
@@ -146,7 +147,7 @@ def read_board(path: Path) -> Board:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise CalibrationError(
             f"Cannot read the board {path}: {cause}. Correct it, or describe the board with "
-            "--charuco or --checkerboard, and --square."
+            "`charuco=` or `checkerboard=`, and `square=`."
         ) from None
 
 
@@ -218,13 +219,13 @@ def board_pdf(board: Board, paper: str) -> bytes:
     if board.square > fit_to_paper(board, paper).square + 1e-9:
         raise CalibrationError(
             f"Squares of {board.square * 1000:g} mm do not fit {paper}: at most "
-            f"{fit_to_paper(board, paper).square * 1000:g} mm do. Choose a larger --paper."
+            f"{fit_to_paper(board, paper).square * 1000:g} mm do. Choose a larger `paper=`."
         )
     pixels = _SQUARE_PIXELS if board.square >= _SMALL_SQUARE else _SQUARE_PIXELS // 5
     density = pixels / board.square  # pixels per metre
     sides = _paper_size(paper)[:: 1 if board.columns >= board.rows else -1]
     if max(sides) * density > _MAX_PAGE_PIXELS:
-        raise CalibrationError(f"These squares are tiny on {paper}. Choose a smaller --paper.")
+        raise CalibrationError(f"These squares are tiny on {paper}. Choose a smaller `paper=`.")
     page = Image.new("1", (round(sides[0] * density), round(sides[1] * density)), 1)
     image = Image.fromarray(board_image(board, pixels) > 127)
     left, top = (page.width - image.width) // 2, (page.height - image.height) // 2

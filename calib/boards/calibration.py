@@ -19,10 +19,9 @@ from calib.errors import CalibrationError
 from calib.quality import Calibration, CameraQuality, image_coverage
 from calib.resection import resect
 
-_MIN_IMAGES = 3  # the fewest views of a plane that determine a general camera matrix
+_MIN_IMAGES = 3  # Fewer views of a plane do not determine a general camera matrix.
 
-# The other constants are chosen, not fitted to data.
-_CORNER_NOISE = 0.5  # pixels
+_CORNER_NOISE = 0.5  # This is a detected corner's error in pixels.
 # A corner is an outlier past this multiple of its camera's median error, unless more than this
 # fraction of the image's corners are: then the image is wrong, and the error must show it.
 _OUTLIER_FACTOR, _MAX_OUTLIER_FRACTION = 6.0, 0.25
@@ -41,11 +40,11 @@ _FISHEYE_SIGMAS = (0.2, 0.1, 0.02, 0.01, 0.0)  # k1 to k4
 _MAX_HYPOTHESES = 30
 _COST_SCALE, _MAX_COST_ERROR = 2, 1e3  # pixels
 _AMBIGUOUS_DEGREES, _AMBIGUOUS_MARGIN = 60, 0.3
-_STATIC_RANGE = 0.02  # metres: a board that moves less counts as lying still
+_STATIC_RANGE = 0.02  # A board that moves by fewer metres counts as lying still.
 
 # Past a _WARN limit the user is warned, and past a _MAX limit the calibration is refused.
 _WARN_ERROR, _MAX_ERROR = 0.001, 0.005  # RMS, over the image's long side
-_WARN_ERROR_PIXELS = 1.0  # in small images
+_WARN_ERROR_PIXELS = 1.0  # Small images get this limit instead.
 _WARN_FOCAL_SIGMA, _MAX_FOCAL_SIGMA = 0.02, 0.1  # relative
 _WARN_COVERAGE = 0.25
 
@@ -132,12 +131,12 @@ def _fit_intrinsics(view: BoardView, board: Board, fisheye: bool) -> BundleFit:
         raise CalibrationError(
             f"{name} shows the {board} in {len(corners)} images, and its intrinsics need at least "
             f"{_MIN_IMAGES}. Check the board's description, film it larger and sharper, or give "
-            "--intrinsics."
+            "`intrinsics=`."
         )
     if fit.focal_sigma[0] > _MAX_FOCAL_SIGMA:
         raise CalibrationError(
             f"The images of {name} do not determine its focal length: the board is too small in "
-            "them, or always faces the same way. Hold it nearer and tilt it, or give --intrinsics."
+            "them, or always faces the same way. Hold it nearer and tilt it, or give `intrinsics=`."
         )
     return fit
 
@@ -279,10 +278,12 @@ def _check_quality(
     views: Sequence[BoardView], quality: Sequence[CameraQuality], posed: bool
 ) -> tuple[str, ...]:
     """Return warnings, or raise if a camera's error is too large."""
-    causes = "a bent or blurred board, a zoom that changed, or a wide lens that needs --fisheye"
+    causes = (
+        "a bent or blurred board, a zoom that changed, or a wide lens that needs `fisheye=True`"
+    )
     if posed:
         causes = (
-            "cameras that are out of sync (see --sync) or were moved, photos not taken at the "
+            "cameras that are out of sync (see `sync=`) or were moved, photos not taken at the "
             f"same moments (use `mocap calibrate intrinsics` for those), {causes}"
         )
     notes = []
@@ -313,7 +314,7 @@ def _choose_world_frame(fit: BundleFit, floor: bool) -> Rig:
     if floor and heights.min() < 0:
         raise CalibrationError(
             f"The board is not on the floor when first seen: {rig.names[heights.argmin()]} would "
-            "be below it. Leave out --floor, and the up direction is found from the people."
+            "be below it. Leave out `floor=True`, and the up direction is found from the people."
         )
     rig = rig.transformed(1.0, axes, -axes @ origin)
     return replace(rig, up=np.array([0.0, 0.0, 1.0]) if floor else None)

@@ -9,10 +9,9 @@ import numpy as np
 
 from calib.boards.board import Board
 
-# All chosen.
-_MIN_CORNERS = 6  # with fewer, the board's pose is unreliable
-_SEARCH_SIZE = 1000  # pixels: for speed, a checkerboard is first sought in a copy this long
-_STYLE_DETECTIONS = 5  # after so many in one style, the other styles are no longer tried
+_MIN_CORNERS = 6  # With fewer corners, the board's pose is unreliable.
+_SEARCH_SIZE = 1000  # For speed, a checkerboard is first sought in a copy this many pixels long.
+_STYLE_DETECTIONS = 5  # After this many detections in one style, the others are no longer tried.
 # Sub-pixel refinement. A large window corrects a coarse detection, and a small one is then precise.
 _CHECKERBOARD_RADIUS = 0.25  # squares
 _MIN_WINDOW, _FINE_WINDOW, _COARSE_WINDOW = 3, 11, 40  # half-widths in pixels

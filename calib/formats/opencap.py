@@ -12,7 +12,7 @@ from calib.pickles import as_array, parse_pickle
 from calib.units import METRES
 
 _FILE = "cameraIntrinsicsExtrinsics.pickle"
-_MAX_BYTES = 100_000  # chosen; a real file has under 1,000
+_MAX_BYTES = 100_000  # A real file has under 1,000 bytes.
 
 
 def is_calibration(path: Path) -> bool:

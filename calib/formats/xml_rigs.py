@@ -16,7 +16,7 @@ from calib.formats.fields import make_camera, parse_numbers
 from calib.units import METRES
 
 _SUBPIXELS = 64  # Qualisys counts in 1/64 pixel
-_MAX_REFIT_ERROR = 0.25  # pixels; chosen. Past it, OpenCV's rational model is tried.
+_MAX_REFIT_ERROR = 0.25  # Past this error in pixels, OpenCV's rational model is tried.
 _QUALISYS_TERMS = (
     "radialDistortion1",
     "radialDistortion2",

@@ -17,9 +17,9 @@ from calib import arrays
 from calib.camera import Camera
 from calib.epipolar import MIN_JOINTS, essential_matrix, match_people
 
-_MAX_PAIRS = 40  # chosen: all pairs of up to nine cameras, and a bounded time for more
-# Triangulation; both chosen. Rays nearer to parallel give no usable depth, and a ray that passes
-# the point at the scale's angle has half its weight.
+_MAX_PAIRS = 40  # This covers all pairs of up to nine cameras, and bounds the time for more.
+# Rays nearer to parallel give no usable depth. A ray that misses the point by the scale's angle has
+# half its weight.
 _MIN_PARALLAX = np.radians(2.0)
 _RAY_ANGLE_SCALE = 0.01  # radians
 

@@ -18,21 +18,22 @@ from calib.epipolar import fit_fundamental, match_people
 from calib.people.association import MultiViewKeypoints, assign_nearest, reprojection_costs
 from calib.resection import resect
 
-# Fractions of a person's size in the image; chosen. The reprojection threshold is loose because
+# These are fractions of a person's size in the image. The reprojection threshold is loose because
 # the bodies come from a rig that is still rough, seen through intrinsics that may be a guess.
 _KEYPOINT_NOISE = 0.01
 _EPIPOLAR_THRESHOLD = 0.025
 _REPROJECTION_THRESHOLD = 0.2
-# Multiples of those thresholds in the rounds of local optimisation; chosen.
+# The rounds of local optimisation use these multiples of the thresholds.
 _EPIPOLAR_SCHEDULE = (2, 2, 1.5, 1, 1)
 _REPROJECTION_SCHEDULE = (1.5, 1, 0.7, 0.5)
-# The search's budget; chosen to trade time against the chance of drawing a correct pairing.
-_DRAWS_PER_PAIRING, _MIN_DRAWS, _MAX_DRAWS = 8, 30, 400  # for each possible pairing in a frame
-_DRAWS_PER_DETECTION = 40  # for each detection in a frame
+# The number of draws trades time against the chance of drawing a correct pairing. It grows with a
+# frame's possible pairings, or with its detections.
+_DRAWS_PER_PAIRING, _MIN_DRAWS, _MAX_DRAWS = 8, 30, 400
+_DRAWS_PER_DETECTION = 40
 _SCORED_FRAMES = 24
 _REFINED_HYPOTHESES = 4
 _MAX_ESSENTIAL_POINTS, _ESSENTIAL_CONFIDENCE = 600, 0.99999
-_MIN_MATCHES = 4  # chosen: twice the two matches that a hypothesis is fitted to
+_MIN_MATCHES = 4  # A hypothesis needs twice the two matches that it is fitted to.
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,26 +20,28 @@ from calib.errors import CalibrationError
 from calib.people.association import Groups, MultiViewKeypoints, associate, triangulate
 from calib.people.initialisation import fit_two_views, register_camera, relative_pose
 
-# The budget, chosen to trade time against the chance of a wrong rig. The search runs on few frames
-# and points; only its best result is adjusted on all frames.
+# This budget trades time against the chance of a wrong rig. The search runs on few frames and
+# points; only its best result is adjusted on all frames.
 _SEARCH_FRAMES, _SEARCH_POINTS = 50, 700
 _SEARCH_ITERATIONS, _COMPLETE_RIG_ITERATIONS = 10, 15
 _PAIRS_TRIED, _PAIRS_GROWN = 6, 3
 _FINAL_ROUNDS = ((10, 1500), (40, 5000))  # iterations and points
-_CONCLUSIVE_FRACTION = 0.7  # of each camera's detections in groups of three views: ends the search
+# The search ends once this share of each camera's detections is in groups of three views.
+_CONCLUSIVE_FRACTION = 0.7
 
 # The association threshold is a multiple of the estimated noise, within limits that are fractions
-# of a person's size; chosen. A higher one keeps noisier detections, and more wrong ones.
+# of a person's size. A higher one keeps noisier detections, and more wrong ones.
 _THRESHOLD_SIGMAS, _MIN_THRESHOLD, _MAX_THRESHOLD = 4, 0.03, 0.08
 _INLIER_SCALE = _MIN_THRESHOLD / 2
-# An initial pair's score is scaled by min(1, base + slope * sin(parallax)); chosen. Pairs less than
-# about 30 degrees apart match many people, but give poor depth.
+# An initial pair's score is scaled by min(1, base + slope * sin(parallax)). Pairs less than about
+# 30 degrees apart match many people, but give poor depth.
 _PARALLAX_BASE, _PARALLAX_SLOPE = 0.2, 1.5
 
-_MIN_POINTS = 20  # chosen: about one body
-_MIN_NOISE = 0.001  # of a person's size; chosen, to keep the weights finite on exact input
-_MEDIAN_ERROR_SIGMAS = 1.1  # chosen, near the median length of a 2D Gaussian error (1.18)
-_VOXEL_SIZE = 0.1  # of a person's size; chosen. A joint that stays in one repeats its error.
+_MIN_POINTS = 20  # This is about one body.
+_MIN_NOISE = 0.001  # This fraction of a person's size keeps the weights finite on exact input.
+_MEDIAN_ERROR_SIGMAS = 1.1  # This is near the median length of a 2D Gaussian error (1.18).
+# A joint that stays in a cube of this fraction of a person's size repeats its error.
+_VOXEL_SIZE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ def reconstruct(
         raise CalibrationError(
             "No two cameras agree on where the people are. They must see the same people at the "
             "same moments, from positions well apart: check that the videos are of one take and "
-            "in sync (--sync auto)."
+            'in sync (`sync="auto"`).'
         )
     return best
 

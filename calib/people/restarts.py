@@ -19,8 +19,8 @@ from calib.people.reconstruction import Reconstruction, count_support, reconstru
 from calib.people.swaps import correct_swaps
 from calib.people.validation import validate
 
-# All chosen.
-_FAR_FOCAL_SIGMAS = 3  # standard deviations of the focal length's prior
+# A focal length is doubtful this many standard deviations from its prior's mean.
+_FAR_FOCAL_SIGMAS = 3
 _NARROW_FOCAL_SIGMA = 0.1
 _MAX_ROUNDS = 3
 

@@ -16,10 +16,9 @@ from calib.people.association import MultiViewKeypoints, associate, reprojection
 from calib.people.initialisation import register_camera
 from calib.people.reconstruction import initial_pairs
 
-# Chosen as in the reconstruction's search.
-_PAIR_FRAMES = 50
-_MATCH_THRESHOLD = 0.03  # of a person's size
-_MAX_COST = 0.1  # of a person's size: a detection that fits worse than this is an outlier
+_PAIR_FRAMES = 50  # A pair of cameras is compared on this many frames.
+_MATCH_THRESHOLD = 0.03  # Two detections match within this fraction of a person's size.
+_MAX_COST = 0.1  # A detection that is off by a larger fraction is an outlier.
 
 
 def correct_swaps(

@@ -12,13 +12,13 @@ from calib.people.association import Groups, MultiViewKeypoints
 from calib.people.reconstruction import Reconstruction
 from calib.quality import CameraQuality, image_coverage
 
-# Past a _WARN limit the user is warned, and past a _MIN or _MAX limit the rig is refused. All are
-# chosen: stricter limits refuse usable takes, and looser ones let a wrong rig through.
+# Past a _WARN limit the user is warned, and past a _MIN or _MAX limit the rig is refused. Stricter
+# limits refuse usable takes, and looser ones let a wrong rig through.
 _MIN_SHARED_FRAMES = 10
-_MIN_MATCHED_FRACTION = 0.5  # of a camera's shared frames
+_MIN_MATCHED_FRACTION = 0.5  # This share of a camera's shared frames must have a match.
 _MIN_VOXELS_PER_JOINT = 4.0
 _MIN_PARALLAX = 8.0  # degrees
-_WARN_NOISE, _MAX_NOISE = 0.02, 0.03  # of a person's size
+_WARN_NOISE, _MAX_NOISE = 0.02, 0.03  # These are fractions of a person's size.
 _WARN_ROTATION_SIGMA, _MAX_ROTATION_SIGMA = 0.5, 3.0  # degrees
 _WARN_FOCAL_SIGMA = 0.065  # relative
 
@@ -28,7 +28,7 @@ _WARN_FOCAL_SIGMA = 0.065  # relative
 _FOCAL_SIGMA_FACTOR, _FOCAL_SIGMA_FLOOR = 2.0, 0.02
 
 SYNC_ADVICE = (
-    "Check that the videos are of one take and in sync (--sync), and that no camera moved."
+    "Check that the videos are of one take and in sync (`sync=`), and that no camera moved."
 )
 _FILMING_ADVICE = (
     "Film 20 seconds in which someone walks through the whole space, in view of all cameras."
@@ -42,7 +42,7 @@ def check_shared_frames(keypoints: MultiViewKeypoints, names: Sequence[str]) -> 
             raise CalibrationError(
                 f"{name} sees a person together with another camera in {count} frames, and at "
                 f"least {_MIN_SHARED_FRAMES} are needed. {_FILMING_ADVICE} Or leave it out with "
-                "--cameras."
+                "`cameras=`."
             )
 
 

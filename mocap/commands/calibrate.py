@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from calib.boards.board import Board
     from calib.quality import Calibration
 
-_INTRINSICS_IMAGES = 60  # per camera; chosen to trade time against accuracy
+_INTRINSICS_IMAGES = 60  # This number for each camera trades time against accuracy.
 
 app = typer.Typer(
     help="Calibrate the cameras: from people, from a board, or from another tool's file.",

@@ -63,7 +63,7 @@ def write_with_backup(
 def _conversion_notes(rig: Rig) -> Notes:
     notes = []
     if not rig.metric:
-        notes.append(f"{rig.source} names no unit, so its lengths are kept. --units gives metres.")
+        notes.append(f"{rig.source} names no unit, so its lengths are kept. `units=` gives metres.")
     if rig.unposed:
         notes.append(f"Left out, as they have no pose: {', '.join(rig.unposed)}.")
     if not all(camera.size for camera in rig.cameras):

@@ -16,12 +16,11 @@ from mocap.errors import MocapError
 from mocap.io.video.reading import Footage, Frame, probe, read_frames
 from mocap.io.video.sources import numbered_images
 
-# All chosen.
-_MAX_INSTANTS = 150  # trades time against accuracy
-_SAME_INSTANT = 0.1  # frames: nearer than this, a frame is used without interpolation
+_MAX_INSTANTS = 150  # The number of instants trades time against accuracy.
+_SAME_INSTANT = 0.1  # A frame that is nearer than this many frames is used without interpolation.
 # Corners are not interpolated across a longer gap, nor if they move further.
 _MAX_GAP = 2.5  # frames
-_MAX_MOTION = 0.02  # of the image's long side
+_MAX_MOTION = 0.02  # This is a fraction of the image's long side.
 
 
 def detect_board(
@@ -59,7 +58,7 @@ def detect_board(
     if not any(len(view.detected) for view in views):
         raise MocapError(
             f"The {board} is in none of the images. Check the counts (inner corners for "
-            "--checkerboard, squares for --charuco, across and then down) and --dictionary."
+            "`checkerboard=`, squares for `charuco=`, across and then down) and `dictionary=`."
         )
     return views, tuple(dict.fromkeys(notes))
 

@@ -39,7 +39,7 @@ _MIN_FRAMES, _MAX_FRAMES, _TARGET_DETECTIONS = 50, 200, 2500
 # alone is harmless: children beside adults scatter, and some detectors are noisy.
 _MAX_LIMB_SCATTER, _SUSPECT_NOISE = 0.13, 0.014
 # The prior on unknown intrinsics: a phone's main camera.
-_TYPICAL_FOCAL = 0.9  # of the image's long side
+_TYPICAL_FOCAL = 0.9  # This is a multiple of the image's long side.
 _FOCAL_SIGMA, _K1_SIGMA = 0.3, 0.05
 _PRINCIPAL_POINT_SIGMA = 0.01  # focal lengths; only where the image size is a guess
 
@@ -67,7 +67,7 @@ def calibrate_people(
     if not 2 <= len(names) <= _MAX_CAMERAS:
         raise MocapError(
             f"Calibrating from people takes 2 to {_MAX_CAMERAS} cameras, not {len(names)}. Check "
-            "the folder and --cameras."
+            "the folder and `cameras=`."
         )
     columns, joints = body_columns(detections.joint_names)
     keypoints = _sample_keypoints(detections, columns[:MAX_JOINTS])
@@ -97,7 +97,7 @@ def calibrate_people(
     notes += warnings + floor_notes
     if not intrinsics and len(names) == 2:
         notes += (
-            "Two cameras hardly determine their intrinsics: add a third, or give --intrinsics.",
+            "Two cameras hardly determine their intrinsics: add a third, or give `intrinsics=`.",
         )
     cameras = tuple(
         replace(camera, size=sizes[camera.name] or (camera.size if intrinsics else None))
@@ -147,7 +147,7 @@ def _typical_priors(
         return priors, ()
     return priors, (
         f"The keypoints do not state the image size; they reach {width}x{height}. "
-        "--size WIDTHxHEIGHT gives better intrinsics.",
+        '`size="WIDTHxHEIGHT"` gives better intrinsics.',
     )
 
 

@@ -11,10 +11,9 @@ from calib.epipolar import MIN_JOINTS
 from mocap.data import Detections, View
 from mocap.skeleton import BODY_JOINTS
 
-# All chosen.
-MAX_JOINTS = 24  # used of an unknown skeleton; bounds the time
-_MIN_CONFIDENCE = 0.3  # below it, a detector mostly guesses at a hidden joint
-_READ_ROWS = 256  # rows within a block of so many are read from the file in one slice
+MAX_JOINTS = 24  # At most this many joints of an unknown skeleton are used, to bound the time.
+_MIN_CONFIDENCE = 0.3  # Below this, a detector mostly guesses at a hidden joint.
+_READ_ROWS = 256  # Rows within a block of this many are read from the file in one slice.
 
 _CONFIDENCE = 2  # a keypoint's column after x and y
 

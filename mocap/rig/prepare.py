@@ -25,13 +25,13 @@ from mocap.world.vertical import MAX_DOUBT, estimate_up
 Notes = tuple[str, ...]
 ImageSizes = Mapping[str, tuple[int, int] | None]  # width and height by camera name, if known
 
-# The sample of people from whom the unit and up are estimated; chosen to be quick. The matching is
-# lenient, so that a rough calibration or half-hidden people still give some.
+# The unit and up are estimated from a small sample of people. Its matching is lenient, so that a
+# rough calibration or half-hidden people still give some.
 _MAX_FRAMES, _MAX_PAIRS, _MAX_PEOPLE = 32, 16, 6
-_MATCH_THRESHOLD = 0.06  # of a person's size
+_MATCH_THRESHOLD = 0.06  # This is a fraction of a person's size.
 _MIN_JOINTS = 4
 _BEHIND_RATIO = 10  # The scene is behind the cameras if this many times more points lie there.
-_FILE_RELIABILITY = 0.98  # chosen: the prior probability that the up which a file states is right
+_FILE_RELIABILITY = 0.98  # This is the prior probability that the up which a file states is right.
 
 
 def select_cameras(detections: Detections, cameras: Sequence[str] | None) -> Detections:
@@ -55,7 +55,7 @@ def pair_rig(rig: Rig, sizes: ImageSizes) -> tuple[Rig, Notes]:
     if unposed := [name for name, partner in pairs.items() if partner in rig.unposed]:
         raise MocapError(
             f"{rig.source} has no pose for {', '.join(unposed)}. Calibrate again, or choose the "
-            "other cameras with --cameras."
+            "other cameras with `cameras=`."
         )
     by_name = dict(zip(rig.names, rig.cameras, strict=True))
     fitted = [
@@ -94,7 +94,7 @@ def prepare_rig(
     elif height and not world.PLAUSIBLE_HEIGHTS[0] <= height <= world.PLAUSIBLE_HEIGHTS[1]:
         notes += (
             f"With {rig.source} the people are about {height:.3g} m tall. If they are not, "
-            "check the calibration's unit (--units) and the cameras' names.",
+            "check the calibration's unit (`units=`) and the cameras' names.",
         )
     direction, up_notes = _find_up(rig, bodies, given=up is not None)
     return replace(rig, up=direction), notes + up_notes
@@ -134,17 +134,17 @@ def _find_up(rig: Rig, bodies: world.Bodies, given: bool) -> tuple[np.ndarray, N
         note += "" if estimate.upright else ", and the people lie or bend over"
         if estimate.doubt() > MAX_DOUBT:
             note += ". The evidence for that is weak or conflicts, so check it in `mocap view`"
-        return estimate.up, (f"{note}. --up overrides this.",)
+        return estimate.up, (f"{note}. `up=` overrides this.",)
     if estimate.doubt(rig.up) < 1 - MAX_DOUBT:
         return rig.up, ()
     stated, conflict = describe_up(rig.up), f"but the cameras and the people suggest {found}"
     if given:
-        return rig.up, (f"--up is {stated}, {conflict}. Check it in `mocap view`.",)
+        return rig.up, (f"`up=` is {stated}, {conflict}. Check it in `mocap view`.",)
     weighed = estimate_up(bodies, rig.up, rig, reliability=_FILE_RELIABILITY)
     if weighed.doubt(estimate.up) > MAX_DOUBT:
-        return rig.up, (f"{rig.source} has up as {stated}, {conflict}. --up overrides the file.",)
+        return rig.up, (f"{rig.source} has up as {stated}, {conflict}. `up=` overrides the file.",)
     return estimate.up, (
-        f"{rig.source} has up as {stated}, {conflict}, which is used. --up overrides this.",
+        f"{rig.source} has up as {stated}, {conflict}, which is used. `up=` overrides this.",
     )
 
 
@@ -189,16 +189,16 @@ def _infer_unit(rig: Rig, height: float | None) -> tuple[str, str]:
         guess = world.unit_from_cameras(rig)
         return guess, (
             f"The calibration names no unit, and no person could be measured; from the cameras' "
-            f"spacing, it is {guess}. --units overrides this."
+            f"spacing, it is {guess}. `units=` overrides this."
         )
     unit = world.unit_from_stature(height)
     if unit is None:
         raise MocapError(
             f"{rig.source} names no unit, and none of {', '.join(METRES)} fits: the people are "
-            f"about {height:.3g} units tall. Give the unit's length with --units, such as "
-            "--units 58mm for a board's square, and check the cameras' names."
+            f"about {height:.3g} units tall. Give the unit's length with `units=`, such as "
+            "`units=\"58mm\"` for a board's square, and check the cameras' names."
         )
     return unit, (
         f"The calibration names no unit; from the people, it is {unit} (they are then about "
-        f"{height * METRES[unit]:.1f} m tall). --units overrides this."
+        f"{height * METRES[unit]:.1f} m tall). `units=` overrides this."
     )

@@ -134,7 +134,7 @@ def test_the_printed_page_has_the_papers_size_and_its_description_reads_back(tmp
     (tmp_path / "board.toml").write_text(board_toml(board))
     found = read_board(tmp_path / "board.toml")
     assert replace(found, square=0.1) == CHARUCO and found.square == pytest.approx(0.036)
-    with pytest.raises(CalibrationError, match="larger --paper"):
+    with pytest.raises(CalibrationError, match="larger `paper=`"):
         board_pdf(CHARUCO, "a4")
 
 

@@ -17,7 +17,7 @@ _FORWARD_BENDS = (
     ("hip", "ankle", "knee", "big_toe"),
     ("shoulder", "shoulder", "ear", "nose"),
 )
-_WRONG_HANDED = 0.35  # chosen: real people's bends point forwards far more often than this
+_WRONG_HANDED = 0.35  # Real people's bends point forwards far more often than this.
 
 
 def flips(estimate: Estimate, views: Sequence[int], together: bool) -> Iterator[Estimate]:
@@ -26,11 +26,14 @@ def flips(estimate: Estimate, views: Sequence[int], together: bool) -> Iterator[
     A detector takes a mirrored person for a real one, so left and right are exchanged too. Where
     keypoints were flipped after detection, or only relabelled, one comes without the other.
     """
-    for chosen in [{v} for v in views] + [set(views)] * together:
-        mirrored, swapped = estimate.mirrored ^ chosen, estimate.swapped ^ chosen
+    groups = [{v} for v in views]
+    if together:
+        groups.append(set(views))
+    for group in groups:
+        mirrored, swapped = estimate.mirrored ^ group, estimate.swapped ^ group
         yield replace(estimate, mirrored=mirrored, swapped=swapped)
         yield replace(estimate, mirrored=mirrored)
-        if len(chosen) == 1:
+        if len(group) == 1:
             yield replace(estimate, swapped=swapped)
 
 

@@ -13,19 +13,19 @@ from calib import arrays, epipolar
 from mocap.rig.sync.excerpt import Excerpt
 from mocap.rows import blocks
 
-# All chosen, not fitted to data.
-_NOISE = 0.015  # of a person's size: the distance at which a joint costs a half
+_NOISE = 0.015  # A joint that is off by this fraction of a person's size costs a half.
 _MATCH_THRESHOLD = 4 * _NOISE
 _MIN_SHARED_JOINTS = 3
-_MAX_CHANGE_STEPS = 600  # bounds the time
+_MAX_CHANGE_STEPS = 600  # This bounds the time.
 # A tracklet must be long enough for the person to move through space, and short enough for one
 # track to last. It is sampled at a few steps, and the person must be tracked in most of them.
 _TRACKLET_SECONDS, _TRACKLET_STEPS = 1.6, 9
 _MIN_TRACKED_A, _MIN_TRACKED_B = 0.7, 0.75
-_MAX_STEP_MOTION = 0.1  # of a person's size: caps what a misdetected joint adds to the motion
+# A misdetected joint adds at most this fraction of a person's size to the motion.
+_MAX_STEP_MOTION = 0.1
 # A fitted fundamental matrix absorbs the error of some points, which therefore do not count.
 _MIN_FIT_POINTS, _ABSORBED_POINTS = 40, 12
-_MAX_BLOCK_VALUES = 500_000  # bounds the memory
+_MAX_BLOCK_VALUES = 500_000  # This bounds the memory.
 
 
 def detection_costs(

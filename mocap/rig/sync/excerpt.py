@@ -14,15 +14,17 @@ from mocap.rig.sync.timeline import bracket_instants, frame_times, interpolate_k
 from mocap.rows import blocks
 from mocap.skeleton import LIMB_JOINTS
 
-# The excerpt's size; chosen to trade time and memory against certainty.
-_SECONDS = 40.0  # besides the largest offset at either end
-_MAX_RATE = 65.0  # steps a second; faster video is subsampled
+# The excerpt's size trades time and memory against certainty. It lasts this long, plus the largest
+# offset at either end.
+_SECONDS = 40.0
+_MAX_RATE = 65.0  # Video with more frames a second is subsampled.
 _SLOTS = 6  # people in an image
 _STARTS_TRIED = 500
 _BLOCK_STEPS = 256
-_MIN_LIMB_JOINTS = 8  # a skeleton with fewer uses its other joints too
-# The tracker; chosen. Higher values keep tracks longer, and confuse more people.
-_MAX_MOTION = 0.25  # of a person's size, from one detection to the next
+_MIN_LIMB_JOINTS = 8  # A skeleton with fewer limb joints uses its other joints too.
+# A track continues if the person moves by less than this fraction of their size. Higher values keep
+# tracks longer, and confuse more people.
+_MAX_MOTION = 0.25
 _MAX_UNSEEN_SECONDS = 0.3
 
 

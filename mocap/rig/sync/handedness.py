@@ -19,10 +19,10 @@ from mocap.rig.sync.keypoints import normalise
 from mocap.rig.sync.pairwise import SEARCH_RATE, camera_pairs
 from mocap.skeleton import mirror_order
 
-_TRACKLETS = 6  # of each camera; chosen to bound the time
-# Exchanged labels must leave at most this share of the cost; chosen. A walk looks much the same
-# exchanged and half a stride later, so a small gain proves nothing.
-_MAX_REMAINDER = 0.8
+_TRACKLETS = 6  # This number for each camera bounds the time.
+# Exchanged labels must leave at most this share of the cost. A walk looks much the same exchanged
+# and half a stride later, so a small gain proves nothing.
+_MAX_COST_SHARE = 0.8
 
 
 def find_mirrored(
@@ -53,7 +53,7 @@ def find_mirrored(
             typical = arrays.median(np.concatenate(costs, -1))[:, None]
             same, other = np.where(np.isfinite(costs), costs, typical).mean(1).min(1) + 1e-6
             votes[a, b] = votes[b, a] = np.log(other / same)
-    votes -= np.log(_MAX_REMAINDER) * (votes != 0)
+    votes -= np.log(_MAX_COST_SHARE) * (votes != 0)
     # Spectral partitioning of the signed graph.
     leading = np.linalg.eigh(votes)[1][:, -1]
     differs = leading * leading[np.abs(leading).argmax()] < -1e-9

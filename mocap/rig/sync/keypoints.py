@@ -33,18 +33,18 @@ from mocap.rig.sync.pairwise import (
     score_lags,
 )
 
-# The search's budget; chosen to trade time against certainty.
-_SAMPLES, _TRACKLETS = 80, 12  # per camera, with and without a calibration
-_FIT_STEPS = 60  # to which a pair's fundamental matrix is fitted
-# The refinement; chosen.
-_REFINE_SECONDS = 0.2  # the lags searched on either side
-_CHANGE_SECONDS = 0.2  # the interval over which a residual's change is measured
-_REGULARISATION = 1e-4  # keeps a camera that no pair constrains at its coarse offset
-_WHOLE_FRAME = 0.2  # nearer than this to a whole frame, an offset is rounded
-# The certainty; chosen so that still people, or a camera from another take, get little.
-_MATCHED_COST = 0.4  # below this, a detection has a match in the other camera
-_CHANCE_MATCHED, _FULLY_MATCHED = 0.15, 0.55  # matched fractions that give certainty 0 and 1
-_MIN_SAMPLES = 10  # fewer cannot give the full fraction
+# A camera's samples, with a calibration and without, trade time against certainty.
+_SAMPLES, _TRACKLETS = 80, 12
+_FIT_STEPS = 60  # A pair's fundamental matrix is fitted to this many steps.
+_REFINE_SECONDS = 0.2  # The refinement searches lags of up to this time on either side.
+_CHANGE_SECONDS = 0.2  # A residual's change is measured over this interval.
+_REGULARISATION = 1e-4  # This keeps a camera that no pair constrains at its coarse offset.
+_WHOLE_FRAME = 0.2  # An offset that is this near to a whole frame is rounded.
+# Below this cost, a detection has a match in the other camera. Still people, or a camera from
+# another take, then get little certainty.
+_MATCHED_COST = 0.4
+_CHANCE_MATCHED, _FULLY_MATCHED = 0.15, 0.55  # These matched fractions give certainty 0 and 1.
+_MIN_SAMPLES = 10  # Fewer samples cannot give the full fraction.
 
 
 def keypoint_offsets(

@@ -22,11 +22,10 @@ from mocap.rig.sync.sound import sound_offsets
 from mocap.rig.sync.timeline import frame_interval
 
 SYNC_FILE = "sync.json"
-# Seconds; chosen. The keypoint search takes time in proportion.
-DEFAULT_MAX_OFFSET = 10.0
+DEFAULT_MAX_OFFSET = 10.0  # The keypoint search takes time in proportion to these seconds.
 _MAX_OFFSET_LIMIT = 120.0
-_RATE_TOLERANCE = 0.15  # chosen: a smaller difference is a variable frame rate, not another one
-_SOUND_DELAY = 0.03  # seconds; derived: sound takes this long to cross 10 m
+_RATE_TOLERANCE = 0.15  # A smaller relative difference is a variable frame rate, not another one.
+_SOUND_DELAY = 0.03  # Sound takes this many seconds to cross 10 m.
 _OFF = ("none", "off")
 
 
@@ -92,7 +91,7 @@ def clear_sound_offsets(detections: Detections) -> dict[str, float]:
 def check_max_offset(max_offset: float) -> None:
     if not 0 < max_offset <= _MAX_OFFSET_LIMIT:
         raise MocapError(
-            f"--max-offset is {max_offset:g}. Give seconds above 0, up to {_MAX_OFFSET_LIMIT:g}."
+            f"`max_offset=` is {max_offset:g}. Give seconds above 0, up to {_MAX_OFFSET_LIMIT:g}."
         )
 
 
@@ -112,14 +111,14 @@ def resolve_offsets(
     max_offset: float = DEFAULT_MAX_OFFSET,
     progress: Progress | None = None,
 ) -> SyncResult:
-    """What --sync asks for: auto, off, "cam2=0.5,cam3=-1", or a file from `mocap sync`."""
+    """What `sync=` asks for: auto, off, "cam2=0.5,cam3=-1", or a file from `mocap sync`."""
     if value.lower() == "auto":
         return find_offsets(detections, rig, max_offset=max_offset, progress=progress)
     return parse_offsets(value, [view.name for view in detections.views])
 
 
 def parse_offsets(value: str, names: Sequence[str]) -> SyncResult:
-    """Parse any value of --sync except auto."""
+    """Parse any value of `sync=` except auto."""
     if value.lower() in _OFF:
         return SyncResult({})
     if Path(value[:4000]).suffix.lower() == ".json" or "=" not in value:
@@ -140,7 +139,7 @@ def write_offsets(result: SyncResult, path: Path) -> None:
 
 
 def _sound_offsets_in_take_time(detections: Detections) -> list[PairOffset]:
-    """The offsets from sound in the take's own time, which --fps may have stretched."""
+    """The offsets from sound in the take's own time, which `fps=` may have stretched."""
     pairs = sound_offsets([view.path for view in detections.views])
     if not pairs:
         return []
@@ -161,7 +160,7 @@ def _summarise(names: Sequence[str], pairs: Sequence[PairOffset], fps: float | N
     if uncertain := [_describe_guess(name, x) for name, x in found.items() if not x.trusted]:
         warnings = (
             f"No clear offset for {', '.join(uncertain)}: taken as in sync with {names[0]}. Clap "
-            "once when all cameras run, or give the seconds, as in --sync cam2=0.5.",
+            'once when all cameras run, or give the seconds, as in `sync="cam2=0.5"`.',
         )
     return SyncResult(
         offsets={n: round(x.offset, 6) + 0.0 if x.trusted else 0.0 for n, x in found.items()},
@@ -183,7 +182,7 @@ def _parse_assignments(text: str) -> dict[str, float]:
     found = re.findall(entry, text)
     if re.sub(entry, "", text).strip() or len(dict(found)) < len(found):
         raise MocapError(
-            f"Cannot read --sync {text}. Name each camera once, with seconds: cam2=0.5,cam3=-1."
+            f"Cannot read `sync=` {text}. Name each camera once, with seconds: cam2=0.5,cam3=-1."
         )
     return {name: float(seconds.replace(",", ".")) for name, seconds in found}
 
@@ -192,7 +191,7 @@ def _read_offsets(path: Path) -> tuple[dict[str, float], bool]:
     """The file's offsets, and whether they are estimates, as `mocap sync` writes them."""
     if not path.is_file():
         raise MocapError(
-            f"--sync {path} is not a file. Give auto, none, seconds such as cam2=0.5,cam3=-1, or "
+            f"`sync=` {path} is not a file. Give auto, none, seconds such as cam2=0.5,cam3=-1, or "
             f"the {SYNC_FILE} that `mocap sync` writes."
         )
     text = read_text(path, limit=1_000_000)

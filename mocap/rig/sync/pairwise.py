@@ -12,14 +12,12 @@ from calib import arrays
 
 Pair = tuple[int, int]
 
-MIN_CERTAINTY = 0.25  # chosen: an offset is trusted if the next best scores at most 3/4 of it
-_MAX_FULL_GRAPH = 5  # cameras; chosen to bound the time
-# The search over lags; chosen so that still people, or a camera from another take, get little
-# certainty.
-SEARCH_RATE = 12.0  # lags tried per second of offset, at least
-_SWEEPS = 3  # of the coordinate ascent
-_PEAK_SECONDS = 0.3  # lags this near the best one belong to its peak
-_FULL_SCORE = 0.06  # a true offset scores more than this
+MIN_CERTAINTY = 0.25  # An offset is trusted if the next best scores at most 3/4 of it.
+_MAX_FULL_GRAPH = 5  # With more cameras only some pairs are compared, to bound the time.
+SEARCH_RATE = 12.0  # At least this many lags are tried for each second of offset.
+_SWEEPS = 3  # The coordinate ascent visits each camera this many times.
+_PEAK_SECONDS = 0.3  # Lags this near the best one belong to its peak.
+_FULL_SCORE = 0.06  # A true offset scores more than this, and still people score less.
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,16 @@ from mocap.errors import MocapError
 from mocap.io.video.sources import video_files
 from mocap.rig.sync.pairwise import PairOffset, camera_pairs, interpolate_peak, peak_margin
 
-# All chosen. The spectrogram has a hop of 4 ms, well under a video frame, and covers speech and
-# claps; finer or longer analysis costs time and memory.
+# The spectrogram has a hop of 4 ms, well under a video frame, and covers speech and claps. Finer or
+# longer analysis costs time and memory.
 _MAX_SECONDS = 180
 _SAMPLE_RATE = 8000  # Hz
 _WINDOW, _HOP, _BANDS = 128, 32, 16  # samples, samples, bands of equal width
 _DIFFERENCE_HOPS = 3
-_ENERGY_FLOOR = 1e-4  # of the mean: changes in quieter sound are suppressed
-_SILENCE = 1e-4  # of full scale, peak to peak
-_PEAK_SECONDS = 0.06  # echoes within this are part of the peak
-_CHANCE_SIGMAS = 6.0  # standard deviations that the correlation of unrelated sound reaches
+_ENERGY_FLOOR = 1e-4  # Changes in sound quieter than this share of the mean are suppressed.
+_SILENCE = 1e-4  # A track is silent below this share of full scale, peak to peak.
+_PEAK_SECONDS = 0.06  # Echoes within this time are part of the peak.
+_CHANCE_SIGMAS = 6.0  # The correlation of unrelated sound reaches this many standard deviations.
 
 
 def sound_offsets(paths: Sequence[str | Path | None]) -> list[PairOffset]:

@@ -23,16 +23,16 @@ from mocap.rows import RowWriter, blocks
 OFFSETS = Stat("offsets", dict[str, float])
 DRIFTS = Stat("drifts", dict[str, float])
 
-_SAME_INSTANT = 0.05  # frames: nearer than this, a frame is used without interpolation
-_HALF_FRAME = 0.501  # how far a lone frame reaches, with a margin for rounding
+_SAME_INSTANT = 0.05  # A frame that is nearer than this many frames is used without interpolation.
+_HALF_FRAME = 0.501  # A lone frame reaches this far, with a margin for rounding.
 # The first camera's own frames are the timeline if they keep to the nominal rate within these.
 _MAX_JITTER = 0.3  # frames
-_MAX_RATE_ERROR = 0.005  # relative; passes 29.97 for 30
+_MAX_RATE_ERROR = 0.005  # This relative error passes 29.97 for 30.
 # Keypoints are not interpolated across a gap that exceeds both limits, nor if they move further,
 # which suggests another person or swapped joints.
 _MAX_GAP_FRAMES, _MAX_GAP_SECONDS = 2.5, 0.15
-_MAX_MOTION = 0.3  # of a person's size
-_WARN_COVERAGE = 0.8  # of the take's frames
+_MAX_MOTION = 0.3  # This is a fraction of a person's size.
+_WARN_COVERAGE = 0.8  # A camera that covers a smaller share of the take's frames gets a warning.
 _MAX_OFFSET = 1e6  # seconds
 # These bound the memory.
 _MAX_BLOCK_VALUES, _MAX_BLOCK_FRAMES = 4_000_000, 512
@@ -202,7 +202,7 @@ def _candidate_frames(view: View, fps: float, start: float, step: float) -> np.n
     if not (highs - lows).sum() < _MAX_FRAMES:
         raise MocapError(
             f"At {fps:g} frames a second, the timestamps of {view.name} span more than "
-            f"{_MAX_FRAMES:,} frames. Check --fps, or encode the video again."
+            f"{_MAX_FRAMES:,} frames. Check `fps=`, or encode the video again."
         )
     runs = [np.arange(np.floor(a), np.ceil(b) + 1) for a, b in zip(lows, highs, strict=True)]
     return np.concatenate(runs).astype(np.int64)

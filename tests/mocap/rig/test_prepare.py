@@ -32,7 +32,7 @@ def test_a_standard_unit_is_inferred_and_people_keep_their_size(small_scene, uni
 
 def test_a_nonstandard_unit_must_be_given(small_scene):
     squares = bare(small_scene.rig, 1 / 0.3)
-    with pytest.raises(MocapError, match="--units"):
+    with pytest.raises(MocapError, match="`units=`"):
         prepare_rig(squares, small_scene.detections)
     rig, notes = prepare_rig(squares, small_scene.detections, units="30cm", up="-x")
     np.testing.assert_allclose(centres(rig), centres(small_scene.rig))
