@@ -5,6 +5,6 @@
    (`association`), starts new ones (`initialisation`) and updates them. `likelihoods` has its
    scores, and `state` its data. `online` runs it on a live stream.
 3. `identities` passes it over a take three times. It then cuts the tracks into `tracklets`, mends
-   their `sides`, drops `pictures`, and joins the rest by `linking` and their `limb_lengths`.
+   their `pairing` and `sides`, drops `pictures`, and joins the rest by `linking` (`limb_lengths`).
 4. `stage` gathers each person's keypoints from the `labels`, and drops reflections (`mirrors`).
 """

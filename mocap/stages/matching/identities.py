@@ -12,10 +12,16 @@ from mocap.stages.matching.labels import Labels, run_pass
 from mocap.stages.matching.linking import CERTAIN, LIKELY, POSSIBLE, CloseCall, TrackletLinker
 from mocap.stages.matching.pictures import is_picture
 from mocap.stages.matching.settings import MatchSettings
-from mocap.stages.matching.sides import find_swaps
+from mocap.stages.matching.sides import find_pairing_swaps, find_swaps
 from mocap.stages.matching.summary import Ambiguity
 from mocap.stages.matching.tracker import MAX_AGE
-from mocap.stages.matching.tracklets import Tracklet, confirm_tracks, cut_track, triangulate_tracks
+from mocap.stages.matching.tracklets import (
+    PosedTrack,
+    Tracklet,
+    confirm_tracks,
+    cut_track,
+    triangulate_tracks,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +67,19 @@ def _prominence(tracklet: Tracklet, histories: np.ndarray) -> float:
     return float(share * history["views_sum"] * agreement)
 
 
+def _pair_and_triangulate(
+    take: MatchInput, labels: Labels, count: int, advance: Callable[[int], None]
+) -> list[PosedTrack]:
+    """Triangulate the tracks, and do so again if the sides of two views were wrongly paired."""
+    tracks, changed = triangulate_tracks(take, labels, count, advance), False
+    for label, track in enumerate(tracks):
+        swaps = find_pairing_swaps(track, take)
+        if swaps.any():
+            labels.amend(take, track.rows, track.numbers, np.full(len(swaps), label), swaps)
+            changed = True
+    return triangulate_tracks(take, labels, count, lambda _: None) if changed else tracks
+
+
 def find_identities(
     take: MatchInput, labels: Labels, settings: MatchSettings, advance: Callable[[int], None]
 ) -> Identities:
@@ -73,7 +92,7 @@ def find_identities(
 
     tracklets: list[Tracklet] = []
     pictures = set()
-    for label, track in enumerate(triangulate_tracks(take, labels, len(forwards), advance)):
+    for label, track in enumerate(_pair_and_triangulate(take, labels, len(forwards), advance)):
         owners = np.full(len(track.rows), -1)
         for tracklet in cut_track(label, track, take):
             if is_picture(tracklet, take):
@@ -81,7 +100,8 @@ def find_identities(
             else:
                 owners[tracklet.part] = len(tracklets)
                 tracklets.append(tracklet)
-        labels.amend(take, track.rows, track.numbers, owners, find_swaps(track, take))
+        swaps = np.broadcast_to(find_swaps(track, take)[:, None], track.numbers.shape)
+        labels.amend(take, track.rows, track.numbers, owners, swaps)
 
     linker = TrackletLinker(tracklets, forwards, backwards, take)
     linker.link(CERTAIN)

@@ -53,12 +53,12 @@ class Labels:
         owners: np.ndarray,
         swaps: np.ndarray,
     ) -> None:
-        """Give the detections `numbers` [N, V] of some rows new owners [N], and more swaps [N]."""
+        """Give the detections `numbers` [N, V] of some rows new owners [N] and more swaps."""
         for v, view in enumerate(take.detections.views):
             seen = numbers[:, v] >= 0
             indices = view.starts[rows[seen]] + numbers[seen, v]
             self.owner[v][indices] = owners[seen]
-            self.swap[v][indices] ^= swaps[seen]
+            self.swap[v][indices] ^= swaps[seen, v]
 
 
 def run_pass(

@@ -8,11 +8,11 @@ All scores are log likelihood ratios.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mocap.geometry.vectors import unit
+from mocap.geometry.vectors import length, unit
 from mocap.rows import blocks
 from mocap.skeleton import both_sides
 from mocap.stages.matching.inputs import MatchInput
@@ -25,6 +25,7 @@ _SIGNS = 1 - 2 * (np.arange(SWAP_ALL + 1)[:, None] >> np.arange(PARTS) & 1)
 
 # A second of evidence counts this much, if a cue is clear or if all views agree on a part's sides.
 _ANATOMY_RATE, _VOTE_RATE = 3.0, 2.0
+_PAIRING_RATE = 4.0  # The same holds for clear evidence on the pairing of two views.
 _CLEAR_METRES = 0.08  # An anatomical cue is clear from this distance on.
 _CROSSED_KNEES_WEIGHT = 0.5  # Knees do cross, so that cue must not outweigh views that all agree.
 _CHANGE_COST = 2.0  # This is the prior cost of changing one part's state.
@@ -75,8 +76,9 @@ def _continuity(
     spread = (
         variance + variance[previous, pairs] + (_SPEED_FACTOR * body["speed"][left] * elapsed) ** 2
     )
-    # A swap negates the vector across a pair, so two Gaussians' log ratio is a dot product.
-    scores = 2 * np.einsum("npi,npi->np", across, across[previous, pairs]) / spread
+    # A swap negates the vector across a pair. Its change follows Student's t.
+    kept, swapped = (length(across - sign * across[previous, pairs]) ** 2 for sign in (1, -1))
+    scores = 3 * np.log((3 * spread + swapped) / (3 * spread + kept))
     scores = np.where((elapsed > 0) & (elapsed < _MEMORY), np.nan_to_num(scores), 0)
     return np.clip(scores, -_MAX_PAIR_SCORE, _MAX_PAIR_SCORE) @ np.eye(PARTS)[body["part"][left]]
 
@@ -95,23 +97,50 @@ def _viterbi(scores: np.ndarray, change_costs: np.ndarray) -> np.ndarray:
     return np.array(states[::-1], np.uint8)
 
 
-def find_swaps(track: PosedTrack, take: MatchInput) -> np.ndarray:
-    """Return uint8 [N]: the parts whose sides must be swapped in all views of each row."""
+def _best_states(
+    track: PosedTrack, take: MatchInput, rates: Callable[[slice], np.ndarray]
+) -> np.ndarray:
+    """uint8 [N] each row's state. `rates` gives the states' scores a second [n, 8] in some rows."""
     scores, costs, starts = [], [], []
     margin = int(_MEMORY / take.period) + 1
     for block in blocks(len(track.rows)):
         wide = slice(max(block.start - margin, 0), block.stop)
-        points, own = track.points[wide], slice(block.start - wide.start, None)
-        continuity = _continuity(points, track.variance[wide], track.times[wide], take.body[0])[own]
-        # One dissenting view shows that the detector is unsure, so the votes are squared.
-        votes = track.votes[block] * np.abs(track.votes[block]) @ _SIGNS.T
-        rates = _ANATOMY_RATE * _anatomy(points[own], take.joints.names) + _VOTE_RATE * votes
-        # To save time, the state changes only where continuity does not speak against it.
-        breaks = np.union1d(0, np.flatnonzero((continuity <= 0).any(axis=1)))
-        scores.append(np.add.reduceat(rates * take.period / 2, breaks))
-        costs.append(_CHANGE_COST + continuity[breaks])
-        if block.start and (continuity[0] > 0).all():  # The block continues the last run.
-            costs[-1][0] = -IMPOSSIBLE
+        poses = track.points[wide], track.variance[wide], track.times[wide]
+        continuity = _continuity(*poses, take.body[0])[block.start - wide.start :]
+        # To save time, the state changes only where some part's continuity is weak.
+        weak = (continuity < _CHANGE_COST).any(axis=1)
+        breaks = np.union1d(0, np.flatnonzero(weak))
+        # A score of s for one sign and -s for the other is a log ratio of 2 s.
+        scores.append(np.add.reduceat(rates(block) * take.period / 2, breaks))
+        costs.append(np.where(weak[breaks, None], _CHANGE_COST + continuity[breaks], -IMPOSSIBLE))
         starts.append(block.start + breaks)
     states = _viterbi(np.concatenate(scores), np.concatenate(costs))
     return np.repeat(states, np.diff(np.concatenate(starts), append=len(track.rows)))
+
+
+def find_swaps(track: PosedTrack, take: MatchInput) -> np.ndarray:
+    """Return uint8 [N]: the parts whose sides must be swapped in all views of each row."""
+
+    def rates(rows: slice) -> np.ndarray:
+        # One dissenting view shows that the detector is unsure, so the votes are squared.
+        votes = track.votes[rows] * np.abs(track.votes[rows]) @ _SIGNS.T
+        return _ANATOMY_RATE * _anatomy(track.points[rows], take.joints.names) + _VOTE_RATE * votes
+
+    return _best_states(track, take, rates)
+
+
+def find_pairing_swaps(track: PosedTrack, take: MatchInput) -> np.ndarray:
+    """Return uint8 [N, V]: the swaps in one view that pair its sides rightly with another's.
+
+    In one frame, two level cameras can hardly tell the right pairing from the wrong one, and the
+    tracker keeps the one that it started with. Over seconds the difference adds up.
+    """
+    sees, swaps = track.numbers >= 0, np.zeros(track.numbers.shape, np.uint8)
+    views = sees.sum(axis=1)
+    view = sees[views == 2].sum(axis=0).argmax()
+    evidence = np.where(sees[:, view, None], track.pairing, 0)
+    evidence[views > 2] = 1  # Three views leave no doubt.
+    if -_PAIRING_RATE * take.period * evidence[evidence < 0].sum() > _CHANGE_COST:
+        states = _best_states(track, take, lambda rows: _PAIRING_RATE * evidence[rows] @ _SIGNS.T)
+        swaps[:, view] = np.where(views > 2, 0, states)
+    return swaps

@@ -18,6 +18,7 @@ from mocap.rows import Rows, RowWriter, blocks, read_rows
 from mocap.stages.matching.inputs import MatchInput
 from mocap.stages.matching.joint_set import PARTS
 from mocap.stages.matching.labels import Labels, read_sightings
+from mocap.stages.matching.pairing import score_pairing
 
 # Stricter confirmation drops more false tracks, and more people who are barely seen.
 _MIN_SIZE, _MAX_SIZE = 0.2, 1.5  # Sizes relative to an adult's range from a newborn's to a giant's.
@@ -66,6 +67,7 @@ class PosedTrack:
     votes: (
         np.ndarray
     )  # [N, PARTS] from 1 if every view gave the part these sides, to -1 if none did
+    pairing: np.ndarray  # [N, PARTS] from `score_pairing`
     posed: np.ndarray  # bool [N] enough joints are triangulated
     points: Rows  # float32 [N, joints, 3] metres; NaN = unknown
     variance: Rows  # float32 [N, joints] m^2
@@ -107,12 +109,13 @@ def triangulate_tracks(
         votes = 1 - 2 * swapped / (seen.numbers >= 0).sum(axis=1, keepdims=True)
         posed = np.isfinite(poses.variance).sum(axis=1) >= min(_MIN_JOINTS, joints)
         times = take.frames[seen.rows] / take.detections.fps
-        small[seen.label].append((seen.rows, times, seen.numbers, votes.astype("f4"), posed))
+        sides = votes.astype("f4"), score_pairing(take, seen, poses)
+        small[seen.label].append((seen.rows, times, seen.numbers, *sides, posed))
     tracks = []
     for label, parts in enumerate(small):
-        rows, times, numbers, votes, posed = map(np.concatenate, zip(*parts, strict=True))
+        rows, times, numbers, votes, pairing, posed = map(np.concatenate, zip(*parts, strict=True))
         stored = points[label].finish(), variance[label].finish()
-        tracks.append(PosedTrack(rows, times, numbers, votes, posed, *stored))
+        tracks.append(PosedTrack(rows, times, numbers, votes, pairing, posed, *stored))
     return tracks
 
 

@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from mocap.research.simulation.camera_ring import look_at_camera
+from mocap.research.simulation.crowd import Walker
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.events import compare, draw_event
 from mocap.research.simulation.scene import simulate, simulate_detections
 from mocap.skeleton import BODY_JOINTS
 from mocap.stages.matching.joint_set import SWAP_ALL, SWAP_HIPS, SWAP_LEGS, SWAP_UPPER, swap_orders
+from mocap.stages.matching.labels import run_pass
 from mocap.stages.matching.stage import match
 from mocap.stages.matching.summary import AMBIGUITIES
 from mocap.stages.triangulation.stage import triangulate
@@ -51,6 +54,34 @@ def test_a_long_swap_in_most_views_is_undone(alone, edit, swap, frames):
 
     found = triangulate(match_scene(edit(alone, exchange))).people["0"].positions
     assert np.nanmean(np.linalg.norm(found - alone.truth.people["0"].positions, axis=-1)) < 0.015
+
+
+@pytest.mark.parametrize("view", [0, 1])
+@pytest.mark.parametrize("spread", [2, 5], ids=["shoulders too wide", "rays that miss"])
+@pytest.mark.parametrize("tracker_errs", [False, True])
+def test_two_level_cameras_with_opposite_sides_are_paired_rightly(
+    alone, edit, monkeypatch, view, spread, tracker_errs
+):
+    poses = np.tile(Walker.draw(np.random.default_rng(0)).pose(*np.zeros((3, 1))), (180, 1, 1))
+    places = {"a": [7, -spread, 1.0], "b": [7, spread, 1.0]}
+    cameras = [look_at_camera(n, np.array(at), np.array([0, 0, 1.0])) for n, at in places.items()]
+    scene = film(replace(alone, rig=replace(alone.rig, cameras=tuple(cameras))), poses)
+
+    def exchange(v, frame, owner, keypoints):
+        if v == view:
+            keypoints[:] = keypoints[:, swap_orders(BODY_JOINTS)[SWAP_ALL]]
+
+    def believe_the_detector(take, labels, *arguments, **options):
+        """As the tracker does when a real detector's bias misleads it in the first frame."""
+        histories = run_pass(take, labels, *arguments, **options)
+        for swap in labels.swap:
+            swap[:] = 0
+        return histories
+
+    if tracker_errs:
+        monkeypatch.setattr("mocap.stages.matching.identities.run_pass", believe_the_detector)
+    found = triangulate(match_scene(edit(scene, exchange))).people["0"].positions
+    assert np.nanmean(np.linalg.norm(found - poses, axis=-1)) < 0.025
 
 
 def test_legs_that_are_really_crossed_stay_crossed(alone):
