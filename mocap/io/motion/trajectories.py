@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mocap.io.timestamps import snap_rate  # noqa: F401
 from mocap.rows import Rows, RowWriter, blocks
 
 SOFTWARE = "mmdm-mocap"  # how exported files name the program that wrote them
