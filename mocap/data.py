@@ -18,10 +18,13 @@ import numpy as np
 
 from calib.camera import Rig
 from mocap.errors import MocapError
-from mocap.rows import Rows, RowWriter
+from mocap.rows import JoinedRows, Rows, RowWriter, blocks
 
 Progress = Callable[[int, int], None]  # called with the work done and the total
 Value = TypeVar("Value")
+
+# The columns of a landmark: a keypoint and, if the detector gives one, its root-relative position.
+KEYPOINT, RELATIVE = slice(0, 3), slice(3, 6)
 
 
 class Source(IntEnum):
@@ -102,6 +105,8 @@ class View:
         path: The video or image folder.
         bridged: bool [T]. True where no network saw the frame, so that its keypoints are
             interpolated between key frames. None if the keypoints were imported.
+        relative: float32 [sum(counts), J, 3]. BlazePose's own 3D pose, in metres from the mid-hip:
+            x to the right, y down, and z along the line of sight. None for other detectors.
 
     Example:
         >>> view = mocap.load("mocap-out/detections.h5").views[0]
@@ -116,6 +121,17 @@ class View:
     size: tuple[int, int] | None = None
     path: str | None = None
     bridged: np.ndarray | None = None
+    relative: Rows | None = None
+
+    @property
+    def landmarks(self) -> Rows:
+        """[sum(counts), J, 3 or 6]: `keypoints`, followed by `relative` if there is one."""
+        return _join_landmarks(self.keypoints, self.relative)
+
+    def with_landmarks(self, landmarks: Rows) -> View:
+        """Return the view with other `landmarks`."""
+        keypoints, relative = split_landmarks(landmarks)
+        return replace(self, keypoints=keypoints, relative=relative)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -146,6 +162,28 @@ class MatchedPerson:
     frames: np.ndarray  # int64 [T]
     detection: Rows  # int16 [T, V] index among the frame's detections; -1 for none
     keypoints: Rows  # float32 [T, V, J, 3] as in View, with left-right swaps corrected
+    relative: Rows | None = None  # float32 [T, V, J, 3] likewise; NaN without a detection
+
+    @property
+    def landmarks(self) -> Rows:
+        """[T, V, J, 3 or 6]: `keypoints`, followed by `relative` if there is one."""
+        return _join_landmarks(self.keypoints, self.relative)
+
+
+def _join_landmarks(keypoints: Rows, relative: Rows | None) -> Rows:
+    return keypoints if relative is None else JoinedRows(keypoints, relative)
+
+
+def split_landmarks(landmarks: Rows) -> tuple[Rows, Rows | None]:
+    """Split landmarks [..., 3 or 6] into keypoints and root-relative positions."""
+    if landmarks.shape[-1] == KEYPOINT.stop:
+        return landmarks, None
+    keypoints, relative = (RowWriter((*landmarks.shape[1:-1], 3), np.float32) for _ in range(2))
+    for block in blocks(len(landmarks)):
+        rows = landmarks[block]
+        keypoints.append(rows[..., KEYPOINT])
+        relative.append(rows[..., RELATIVE])
+    return keypoints.finish(), relative.finish()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -157,7 +195,8 @@ class Matches(Result):
         frames: int64. Every frame number of the take.
         noise: [V]. Each camera's measured keypoint noise, in pixels per coordinate.
         people: For each person ("0", "1", ...) their `frames` [T], `keypoints` [T, V, J, 3] and
-            `detection` [T, V], the index among the frame's detections or -1.
+            `detection` [T, V], the index among the frame's detections or -1. With BlazePose they
+            also have `relative` [T, V, J, 3], as in `View`.
         joint_names, fps, settings, stats, notes: As in `Motion`.
 
     Example:

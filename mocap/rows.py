@@ -12,6 +12,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -108,6 +109,28 @@ class RowWriter:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
+
+
+@dataclass(frozen=True)
+class JoinedRows:
+    """Two arrays of one dtype, read side by side along their last axis."""
+
+    first: Rows
+    second: Rows
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.first.shape[:-1], self.first.shape[-1] + self.second.shape[-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.first.dtype
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, key: slice) -> np.ndarray:
+        return np.concatenate([self.first[key], self.second[key]], axis=-1)
 
 
 def read_rows(rows: Rows, indices: np.ndarray) -> np.ndarray:

@@ -63,7 +63,8 @@ def rows_at(person: Person, name: str, frames: np.ndarray) -> np.ndarray:
 def _arrays(person: Person) -> dict[str, Rows]:
     if isinstance(person, Track):
         return person.arrays()
-    return {"detection": person.detection, "keypoints": person.keypoints}
+    arrays = {"detection": person.detection, "keypoints": person.keypoints}
+    return arrays if person.relative is None else arrays | {"relative": person.relative}
 
 
 def _read(part: Part, frames: np.ndarray, layout: dict[str, Rows]) -> dict[str, np.ndarray]:

@@ -92,8 +92,8 @@ def _cut_view(view: View, rows: slice) -> View:
     values = {f.name: getattr(view, f.name) for f in fields(view)}
     by_frame: dict[str, Any]
     by_frame = {k: x[rows] for k, x in values.items() if isinstance(x, np.ndarray) and x.ndim == 1}
-    keypoints = _copy(view.keypoints, slice(view.starts[rows.start], view.starts[rows.stop]))
-    return replace(view, keypoints=keypoints, **by_frame)
+    keypoints = _copy(view.landmarks, slice(view.starts[rows.start], view.starts[rows.stop]))
+    return replace(view, **by_frame).with_landmarks(keypoints)
 
 
 def _copy(rows: Rows, part: slice) -> Rows:

@@ -83,7 +83,7 @@ def recover(
     views, added = [], {}
     for view, journal in pairs:
         counts, keypoints = read_keypoints(journal)
-        views.append(bridge(replace(view, counts=counts, keypoints=keypoints)))
+        views.append(bridge(replace(view, counts=counts).with_landmarks(keypoints)))
         added[view.name] = len(views[-1].keypoints) - len(view.keypoints)
     return replace(found, views=tuple(views)).with_stat(RECOVERED, added)
 
@@ -135,7 +135,7 @@ class Reprojector:
             instants = np.interp(numbers, sources[recorded], self._frames[recorded], np.nan, np.nan)
         max_gap = _MAX_GAP_SECONDS * self._motion.fps
         with self._read_lock:
-            keypoints = view.keypoints[starts[0] : starts[-1]]
+            keypoints = view.landmarks[starts[0] : starts[-1]]
             interpolated = [
                 _interpolate(track, instants, max_gap) for track in self._motion.people.values()
             ]

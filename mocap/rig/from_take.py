@@ -126,10 +126,10 @@ def calibrate_take(
 
 
 def _exchange_sides(view: View, joint_names: tuple[str, ...]) -> View:
-    writer, order = RowWriter(view.keypoints.shape[1:], "f4"), mirror_order(joint_names)
+    writer, order = RowWriter(view.landmarks.shape[1:], "f4"), mirror_order(joint_names)
     for block in blocks(len(view.keypoints)):
-        writer.append(view.keypoints[block][:, order])
-    return replace(view, keypoints=writer.finish())
+        writer.append(view.landmarks[block][:, order])
+    return view.with_landmarks(writer.finish())
 
 
 def _mirror_notes(mirrored: tuple[str, ...], names: list[str]) -> tuple[str, ...]:

@@ -41,7 +41,8 @@ def dense(view: View, rows: np.ndarray, columns: Sequence[int] | None = None) ->
     joints = np.arange(view.keypoints.shape[1]) if columns is None else np.asarray(columns)
     used = np.flatnonzero(rows >= 0)
     counts = view.counts[rows[used]]
-    out = np.full((len(rows), max(1, counts.max(initial=0)), len(joints), 3), np.nan, np.float32)
+    shape = (len(rows), max(1, counts.max(initial=0)), len(joints), view.keypoints.shape[2])
+    out = np.full(shape, np.nan, np.float32)
     out[..., _CONFIDENCE] = 0
     frame: np.ndarray = np.repeat(used, counts)
     slot = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

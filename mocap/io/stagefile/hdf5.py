@@ -240,6 +240,8 @@ def _write_detections(file: h5py.File, detections: Detections) -> None:
             write_rows(group, "times", view.times, np.float64)
         if view.bridged is not None:
             write_rows(group, "bridged", view.bridged, np.bool_)
+        if view.relative is not None:
+            write_rows(group, "relative", view.relative, np.float32)
 
 
 def _read_detections(file: h5py.File, common: dict[str, Any], reader: _RowReader) -> Detections:
@@ -264,9 +266,16 @@ def _read_detections(file: h5py.File, common: dict[str, Any], reader: _RowReader
                 bridged=_open_rows(group, "bridged", np.bool_, frames.shape)[:]
                 if "bridged" in group
                 else None,
+                relative=_read_relative(group, shape, reader),
             )
         )
     return Detections(views=tuple(views), **common)
+
+
+def _read_relative(group: h5py.Group, shape: tuple[int, ...], reader: _RowReader) -> Rows | None:
+    if "relative" not in group:
+        return None
+    return reader(_open_rows(group, "relative", np.float32, shape))
 
 
 def _write_matches(file: h5py.File, matches: Matches) -> None:
@@ -279,6 +288,8 @@ def _write_matches(file: h5py.File, matches: Matches) -> None:
         write_rows(group, "frames", person.frames, np.int64)
         write_rows(group, "detection", person.detection, np.int16)
         write_rows(group, "keypoints", person.keypoints, np.float32)
+        if person.relative is not None:
+            write_rows(group, "relative", person.relative, np.float32)
 
 
 def _read_matches(file: h5py.File, common: dict[str, Any], reader: _RowReader) -> Matches:
@@ -290,6 +301,7 @@ def _read_matches(file: h5py.File, common: dict[str, Any], reader: _RowReader) -
             frames,
             reader(_open_rows(group, "detection", np.int16, shape)),
             reader(_open_rows(group, "keypoints", np.float32, (*shape, joints, 3))),
+            _read_relative(group, (*shape, joints, 3), reader),
         )
     noise = np.array(file.attrs["noise"], float)
     return Matches(rig=rig, frames=_read_frames(file), noise=noise, people=people, **common)

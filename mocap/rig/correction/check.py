@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import structs
 
 from calib.camera import Rig
-from mocap.data import Detections, View
+from mocap.data import KEYPOINT, RELATIVE, Detections, View
 from mocap.rig.correction.estimate import (
     DRIFT,
     FOCAL,
@@ -143,21 +143,22 @@ def _correct_view(view: View, estimate: Estimate, v: int, order: np.ndarray) -> 
     if v not in estimate.mirrored and not bumps:
         return view
     camera, frames = estimate.camera(v), np.repeat(view.frames, view.counts)
-    writer = RowWriter(view.keypoints.shape[1:], np.float32)
+    writer = RowWriter(view.landmarks.shape[1:], np.float32)
     for block in blocks(len(frames)):
-        keypoints = np.array(view.keypoints[block])
+        keypoints = np.array(view.landmarks[block])
         at_origin = (keypoints[..., :2] == 0).all(-1)  # how some detectors write "unseen"
         if v in estimate.mirrored:
             keypoints[..., 0] = 2 * mirror_axis(camera) - keypoints[..., 0]
+            keypoints[..., RELATIVE][..., :1] *= -1
         if bumps and (after := frames[block] >= min(bumps)).any():
             plane = camera.normalise(keypoints[after, :, :2])
             plane = estimate.undo_steps(v, frames[block][after], plane)
             keypoints[after, :, :2] = to_pixels(camera, plane)
-        keypoints[at_origin | np.isnan(keypoints[..., 0])] = np.nan, np.nan, 0
+        keypoints[at_origin | np.isnan(keypoints[..., 0]), KEYPOINT] = np.nan, np.nan, 0
         writer.append(
             keypoints[:, order] if v in estimate.mirrored & estimate.swapped else keypoints
         )
-    return replace(view, keypoints=writer.finish())
+    return view.with_landmarks(writer.finish())
 
 
 def _summarise(diagnosis: Diagnosis, plan: CheckPlan, fps: float, metres: float) -> RigCheck:

@@ -234,10 +234,11 @@ def _resample(view: View, frames: np.ndarray, brackets: Brackets) -> View:
     same = np.array_equal(brackets.near[brackets.near >= 0], np.arange(len(view.frames)))
     if same and (brackets.far < 0).all():
         return replace(view, frames=frames, counts=counts, times=None)
-    writer = RowWriter(view.keypoints.shape[1:], np.float32)
+    writer = RowWriter(view.landmarks.shape[1:], np.float32)
     per_frame = max(1, int(counts.max(initial=0))) ** 2 * view.keypoints.shape[1]
     block_size = max(1, min(_MAX_BLOCK_FRAMES, _MAX_BLOCK_VALUES // per_frame))
+    whole = replace(view, keypoints=view.landmarks)
     for block in blocks(len(frames), block_size):
-        people = interpolate_keypoints(view, brackets[block])
+        people = interpolate_keypoints(whole, brackets[block])
         writer.append(people[np.arange(people.shape[1]) < counts[block, None]])
-    return replace(view, frames=frames, counts=counts, keypoints=writer.finish(), times=None)
+    return replace(view, frames=frames, counts=counts, times=None).with_landmarks(writer.finish())

@@ -86,7 +86,7 @@ def bridge(view: View) -> View:
     if view.bridged is None or not view.bridged.any():
         return view
     times = view.frames if view.times is None else view.times
-    counts, writer = np.zeros_like(view.counts), RowWriter(view.keypoints.shape[1:], np.float32)
+    counts, writer = np.zeros_like(view.counts), RowWriter(view.landmarks.shape[1:], np.float32)
     rows = np.flatnonzero(~view.bridged)
     keys = chain(_read_keys(view, rows, times), [None, None])
     before, start, end = None, next(keys), next(keys)
@@ -100,14 +100,14 @@ def bridge(view: View) -> View:
             people = np.concatenate([people, *between])
         writer.append(people)
         before, start, end = start, end, after
-    return replace(view, counts=counts, keypoints=writer.finish())
+    return replace(view, counts=counts).with_landmarks(writer.finish())
 
 
 def _read_keys(view: View, rows: np.ndarray, times: np.ndarray) -> Iterator[Key]:
     for block in blocks(len(rows)):
         own = rows[block]
         offset = view.starts[own[0]]
-        keypoints = view.keypoints[offset : view.starts[own[-1] + 1]]
+        keypoints = view.landmarks[offset : view.starts[own[-1] + 1]]
         for row in own:
             first, last = view.starts[row : row + 2] - offset
             yield Key(float(times[row]), keypoints[first:last])

@@ -98,7 +98,7 @@ def read_view(name: str, path: Path, footage: Footage, journal: Journal) -> tupl
     bridged = np.concatenate([record["bridged"] for record in journal.records("bridged")])
     frames = np.concatenate(numbers)
     view = View(name, frames, counts, keypoints, stamps, footage.size, str(path), bridged)
-    return bridge(view), notes
+    return bridge(view.with_landmarks(keypoints)), notes
 
 
 def make_keypoint_record(people: Sequence[np.ndarray | None]) -> Record:
@@ -108,7 +108,7 @@ def make_keypoint_record(people: Sequence[np.ndarray | None]) -> Record:
 
 
 def read_keypoints(journal: Journal) -> tuple[np.ndarray, Rows]:
-    """Read a view's `counts` and `keypoints`."""
+    """Read a view's `counts` and `landmarks`."""
     counts: list[np.ndarray] = []
 
     def parts() -> Iterator[Record]:

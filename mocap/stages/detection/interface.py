@@ -18,8 +18,9 @@ UNSEEN = (np.nan, np.nan, 0)
 class Detector(Protocol):
     """A detector holds networks but no state, so the threads of all cameras can share it.
 
-    A person is float32 [J, 3]. After the joints, a detector may add points of confidence 0 that
-    help it to place a crop. They are interpolated with the joints, and are not saved.
+    A person is float32 [J, 3], or [J, 6] as in `View.landmarks`. After the joints, a detector may
+    add points of confidence 0 that help it to place a crop. They are interpolated with the joints,
+    and are not saved.
     """
 
     @property

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mocap.data import MatchedPerson
+from mocap.data import KEYPOINT, MatchedPerson, split_landmarks
 from mocap.rows import RowWriter, read_rows
 from mocap.stages.matching.inputs import MatchInput, concatenate_ranges
 from mocap.stages.matching.joint_set import SWAP_ALL, swap_orders
 from mocap.stages.matching.tracker import Tracker
 
-UNSEEN = np.array([np.nan, np.nan, 0], "f4")  # a keypoint
+UNSEEN = np.array([np.nan, np.nan, 0, np.nan, np.nan, np.nan], "f4")  # a landmark
 # A person has no rows in an absence of more seconds than this, the most that completion can fill.
 _MAX_ABSENCE = 3.0
 
@@ -98,7 +98,11 @@ class Sightings:
     rows: np.ndarray  # int [N] of the take
     numbers: np.ndarray  # int16 [N, V] the index among the frame's detections; -1 for none
     swaps: np.ndarray  # uint8 [N, V] the parts whose sides the detector had the other way round
-    keypoints: np.ndarray  # float32 [N, V, J, 3]
+    landmarks: np.ndarray  # float32 [N, V, J, 3 or 6]
+
+    @property
+    def keypoints(self) -> np.ndarray:
+        return self.landmarks[..., KEYPOINT]
 
 
 def read_sightings(
@@ -117,7 +121,8 @@ def read_sightings(
                 np.full(len(rows), v),
                 indices - view.starts[rows],
             )
-            by_view.append((*found, swaps, read_rows(view.keypoints, indices).astype("f4")))
+            rows_of_view = view.landmarks if _has_relative(take) else view.keypoints
+            by_view.append((*found, swaps, read_rows(rows_of_view, indices).astype("f4")))
         owners, rows, cameras, numbers, swaps, keypoints = map(
             np.concatenate, zip(*by_view, strict=True)
         )
@@ -127,18 +132,23 @@ def read_sightings(
         for label in np.unique(owners[owners >= 0]).tolist():
             own = np.flatnonzero(owners == label)
             own_rows, at = np.unique(rows[own], return_inverse=True)
-            sightings = _unseen(label, own_rows, len(views), orders.shape[1])
+            sightings = _unseen(take, label, own_rows)
             sightings.numbers[at, cameras[own]] = numbers[own]
             sightings.swaps[at, cameras[own]] = swaps[own]
-            sightings.keypoints[at, cameras[own]] = keypoints[own]
+            sightings.landmarks[at, cameras[own]] = keypoints[own]
             yield sightings
         advance(len(block))
 
 
-def _unseen(label: int, rows: np.ndarray, views: int, joints: int) -> Sightings:
-    shape = len(rows), views
-    keypoints = np.tile(UNSEEN, (*shape, joints, 1))
-    return Sightings(label, rows, np.full(shape, -1, "i2"), np.zeros(shape, "u1"), keypoints)
+def _has_relative(take: MatchInput) -> bool:
+    return all(view.relative is not None for view in take.detections.views)
+
+
+def _unseen(take: MatchInput, label: int, rows: np.ndarray) -> Sightings:
+    shape = len(rows), len(take.detections.views)
+    blank = UNSEEN if _has_relative(take) else UNSEEN[KEYPOINT]
+    landmarks = np.tile(blank, (*shape, len(take.detections.joint_names), 1))
+    return Sightings(label, rows, np.full(shape, -1, "i2"), np.zeros(shape, "u1"), landmarks)
 
 
 def _fill_short_absences(take: MatchInput, rows: np.ndarray) -> np.ndarray:
@@ -156,21 +166,23 @@ def gather_people(
     advance: Callable[[int], None],
 ) -> list[MatchedPerson]:
     """Collect the detections of each of `count` labels, from its first frame to its last."""
-    views, joints = len(take.detections.views), len(take.detections.joint_names)
+    shape = _unseen(take, 0, np.zeros(0, int)).landmarks.shape[1:]
     rows = [[np.zeros(0, int)] for _ in range(count)]
-    numbers = [RowWriter((views,), "i2") for _ in range(count)]
-    keypoints = [RowWriter((views, joints, 3), "f4") for _ in range(count)]
+    numbers = [RowWriter(shape[:1], "i2") for _ in range(count)]
+    landmarks = [RowWriter(shape, "f4") for _ in range(count)]
     for seen in read_sightings(take, labels, correct_swaps, advance):
         previous = rows[seen.label][-1][-1:]
         filled = _fill_short_absences(take, np.append(previous, seen.rows))[len(previous) :]
-        padded, at = _unseen(seen.label, filled, views, joints), np.searchsorted(filled, seen.rows)
-        padded.numbers[at], padded.keypoints[at] = seen.numbers, seen.keypoints
+        padded, at = _unseen(take, seen.label, filled), np.searchsorted(filled, seen.rows)
+        padded.numbers[at], padded.landmarks[at] = seen.numbers, seen.landmarks
         rows[seen.label].append(filled)
         numbers[seen.label].append(padded.numbers)
-        keypoints[seen.label].append(padded.keypoints)
+        landmarks[seen.label].append(padded.landmarks)
     return [
         MatchedPerson(
-            take.frames[np.concatenate(rows[i])], numbers[i].finish(), keypoints[i].finish()
+            take.frames[np.concatenate(rows[i])],
+            numbers[i].finish(),
+            *split_landmarks(landmarks[i].finish()),
         )
         for i in range(count)
     ]

@@ -53,7 +53,7 @@ CropRequest = tuple[Body, Sequence[Body]]  # the person to crop, and the neighbo
 _TILE_SIDE, _CROP_SIDE, _HEATMAP_SIDE = 224, 256, 64  # pixels
 _ANCHOR_GRIDS = ((28, 2), (14, 2), (7, 6))  # cells per side, anchors per cell
 _FACE_CENTRE, _FACE_SIZE, _REGION = slice(0, 2), slice(2, 4), slice(4, 8)  # columns of an anchor
-_LANDMARK_OUTPUTS = ("Identity", "Identity_3")  # Only the landmarks and the heatmaps are needed.
+_LANDMARK_OUTPUTS = ("Identity", "Identity_3", "Identity_4")  # landmarks, heatmaps, 3D pose
 _LANDMARK_COLUMNS = 5  # x, y, z, and the logits of visibility and presence
 _XY, _VISIBILITY_AND_PRESENCE = slice(0, 2), slice(3, 5)
 _REGION_LANDMARKS = (33, 34)  # These auxiliary landmarks give the next frame's region.
@@ -180,8 +180,9 @@ def _decode_pose(
     affine: np.ndarray,
     values: np.ndarray,
     heatmaps: np.ndarray,
+    world: np.ndarray,
 ) -> Pose:
-    """Map the network's values [39 * 5] and heatmap logits [64, 64, 39] to a pose in the image."""
+    """Map the values [39 * 5], heatmap logits [64, 64, 39] and 3D pose [39 * 3] to the image."""
     channels = np.array([*LANDMARKS, *_REGION_LANDMARKS])
     rows = values.reshape(-1, _LANDMARK_COLUMNS)[channels]
     points, peak = _refine_from_heatmaps(rows[:, _XY].astype(np.float64), heatmaps, channels)
@@ -189,7 +190,11 @@ def _decode_pose(
     visible = _sigmoid(rows[:, _VISIBILITY_AND_PRESENCE]).min(1)
     inside = np.asarray(((points >= 0) & (points < size)).all(1))
     joints, region = slice(len(LANDMARKS)), slice(len(LANDMARKS), None)
-    return Pose(points[joints], points[region], inside[joints], visible[joints], peak[joints])
+    relative = world.reshape(-1, 3)[channels[joints]].astype(np.float64)
+    relative[:, _XY] = relative[:, _XY] @ affine[:, :2].T / np.hypot(*affine[:, 0])
+    return Pose(
+        points[joints], points[region], inside[joints], visible[joints], peak[joints], relative
+    )
 
 
 def _refine_from_heatmaps(

@@ -46,6 +46,7 @@ class Pose(Body):
     inside: np.ndarray  # bool [J] whether the landmark is in the image
     visible: np.ndarray  # [J] the network's probability that it is in the crop and not hidden
     peak: np.ndarray  # [J] the maximum of its heatmap nearby, 0..1
+    relative: np.ndarray  # [J, 3] the network's own 3D pose, as in View
 
     @cached_property
     def quality(self) -> float:
@@ -68,7 +69,7 @@ def average_with_mirrored(pose: Pose, mirrored: Pose) -> Pose:
 
     A joint on which they disagree is taken from the better of the two.
     """
-    joints = (mirrored.inside, mirrored.visible, mirrored.peak)
+    joints = (mirrored.inside, mirrored.visible, mirrored.peak, mirrored.relative)
     other = Pose(mirrored.points[_MIRROR], mirrored.region, *(values[_MIRROR] for values in joints))
     best, other = sorted((pose, other), key=lambda candidate: -candidate.quality)
     limit = _SAME_PERSON_DISTANCE * region_radius(best.region)
@@ -77,6 +78,7 @@ def average_with_mirrored(pose: Pose, mirrored: Pose) -> Pose:
         best,
         points=best.points + share[:, None] * (other.points - best.points),
         peak=best.peak + share * (other.peak - best.peak),
+        relative=best.relative + share[:, None] * (other.relative - best.relative),
     )
 
 

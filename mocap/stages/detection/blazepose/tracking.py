@@ -323,7 +323,9 @@ def _continue_tracklet(tracklet: Tracklet, pose: Pose, frame: Frame) -> Tracklet
 
 
 def _to_rows(poses: Sequence[Pose], others: Sequence[Body] = ()) -> np.ndarray:
-    """float32 [P, J + 2, 3]: the keypoints, and then the region with confidence 0."""
-    regions = np.zeros((len(poses), 2, 3), np.float32)
+    """float32 [P, J + 2, 6]: the landmarks, and then the region with confidence 0."""
+    regions = np.zeros((len(poses), 2, 6), np.float32)
+    relative = np.reshape([pose.relative for pose in poses], (-1, len(JOINT_NAMES), 3))
+    landmarks = np.concatenate([to_keypoints(poses, others), relative], axis=2, dtype=np.float32)
     regions[..., XY] = np.reshape([pose.region for pose in poses], (-1, 2, 2))
-    return np.concatenate([to_keypoints(poses, others), regions], axis=1)
+    return np.concatenate([landmarks, regions], axis=1)

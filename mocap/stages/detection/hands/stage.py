@@ -13,7 +13,7 @@ from mocap.data import Detections, Motion, Progress, View
 from mocap.errors import MocapError
 from mocap.io.video.reading import read_frames
 from mocap.parallel import parallel_map, usable_cores
-from mocap.rows import RowWriter
+from mocap.rows import Rows, RowWriter, blocks
 from mocap.skeleton import FINGER_JOINTS, has_fingers
 from mocap.stages.detection.hands.landmarks import HandNetwork
 from mocap.stages.detection.hands.search import HandSearch
@@ -54,10 +54,22 @@ def _detect_hands(found: Detections, progress: Progress | None) -> Detections:
     finally:
         for camera in cameras:
             camera.frames.close()
-    views = tuple(replace(c.view, keypoints=writers[c].finish()) for c in cameras)
+    views = tuple(_with_fingers(c.view, writers[c].finish()) for c in cameras)
     note = "`hands=True` found no hand: they are hidden, or too small. Move the cameras closer."
     notes = found.notes if hands else (*found.notes, note)
     return replace(found, joint_names=names, views=views, notes=notes)
+
+
+def _with_fingers(view: View, keypoints: Rows) -> View:
+    """The view with these keypoints. The fingers have no root-relative position."""
+    if view.relative is None:
+        return replace(view, keypoints=keypoints)
+    writer, fingers = RowWriter(keypoints.shape[1:], np.float32), (0, len(FINGER_JOINTS))
+    for block in blocks(len(keypoints)):
+        writer.append(
+            np.pad(view.relative[block], ((0, 0), fingers, (0, 0)), constant_values=np.nan)
+        )
+    return replace(view, keypoints=keypoints, relative=writer.finish())
 
 
 class _CameraPass:

@@ -23,7 +23,7 @@ def standing(x, y, size):
     points = np.array([POSITIONS.get(part, (0.2, 0)) for part in parts])
     points[:, 0] *= [-1 if name.startswith("right") else 1 for name in JOINT_NAMES]
     body, ones = body_from_points(points * size + (x, y)), np.ones(len(points))
-    return Pose(body.points, body.region, inside=ones > 0, visible=ones, peak=ones)
+    return Pose(body.points, body.region, inside=ones > 0, visible=ones, peak=ones, relative=None)
 
 
 def test_joints_behind_a_nearer_person_lose_confidence():

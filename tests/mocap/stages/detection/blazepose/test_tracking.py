@@ -59,7 +59,8 @@ def test_the_joints_lie_where_openpose_has_them(upright, data):
     other = import_path(data / "treadmill-one" / "openpose-body25b")
     view, theirs = other.views[2], np.zeros_like(upright)
     best = max(view.keypoints[: view.counts[0]], key=lambda rows: rows[:, 2].sum())
-    theirs[0, MAIN_JOINTS] = best[[other.joint_names.index(JOINT_NAMES[j]) for j in MAIN_JOINTS]]
+    columns = [other.joint_names.index(JOINT_NAMES[j]) for j in MAIN_JOINTS]
+    theirs[0, MAIN_JOINTS, :3] = best[columns]
     assert (
         np.nanmedian(np.linalg.norm((upright - theirs)[0, MAIN_JOINTS, :2], axis=-1)) < 25
     )  # of 850
@@ -135,7 +136,9 @@ def test_redetection_finds_only_people_who_are_there(detector, walking, upright)
     assert find_candidates(upright, roughly, (1088, 1920), JOINT_NAMES).candidates == []
     assert median_distance(recover(nobody, roughly), upright) < 12
     assert len(recover(nobody, 0.5 * roughly + (0, 1100))) == 0
-    assert median_distance(recover(upright + np.float32([130, 0, 0]), roughly), upright) < 12
+    assert (
+        median_distance(recover(upright + np.float32([130, 0, 0, 0, 0, 0]), roughly), upright) < 12
+    )
     # As with a poor calibration: the detection is right, and the projection is not.
     assert median_distance(recover(upright, upright[..., :2] + (110, 0)), upright) < 12
 
@@ -143,6 +146,16 @@ def test_redetection_finds_only_people_who_are_there(detector, walking, upright)
 def test_the_flip_test_keeps_left_and_right(walking, upright):
     (people,), _ = BlazePose(1, thorough=True)(as_frames(walking[:1]), {})
     assert 0 < np.nanmax(np.abs(people[:, : len(JOINT_NAMES)] - upright)[0, MAIN_JOINTS]) < 25
+
+
+def test_the_root_relative_pose_turns_with_the_image(single_person_detector, walking, upright):
+    (turned,), _ = single_person_detector(as_frames([np.rot90(walking[0]).copy()]), {})
+    for person in (upright[0, MAIN_JOINTS], turned[0, MAIN_JOINTS]):
+        person = person[person[:, 2] > 0]
+        pixels, metres = (part - part.mean(0) for part in (person[:, :2], person[:, 3:5]))
+        assert np.corrcoef(pixels.ravel(), metres.ravel())[0, 1] > 0.95
+        assert 1.2 < np.ptp(metres, axis=0).max() < 1.9
+    assert np.abs(turned[0, MAIN_JOINTS, 5] - upright[0, MAIN_JOINTS, 5]).mean() < 0.05
 
 
 def test_without_the_heavy_model_no_lesser_one_runs(blazepose_weights, tmp_path, monkeypatch):
