@@ -112,7 +112,6 @@ class CameraMetrics:
     metres: float  # the same, at the people's distance
     distance: float  # metres to the people
     seen_share: float  # of the frames in which some camera sees a person
-    suspect: str | None  # why matching's leave-one-camera-out check flagged it
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,7 +244,6 @@ def _measure_cameras(motion: Motion, poses: np.ndarray) -> list[CameraMetrics]:
                 metres=pixels * distance / camera.focal,
                 distance=distance,
                 seen_share=coverage.get(camera.name, math.nan),
-                suspect=motion.stats.get("suspect_cameras", {}).get(camera.name),
             )
         )
     return cameras
