@@ -13,11 +13,13 @@ from mocap.commands import (
     inbetween,
     info,
     kinematics,
+    kinetics,
     record,
     report,
     stages,
     subject,
     sync,
+    tasks,
     train,
     view,
 )
@@ -49,6 +51,8 @@ app.command()(inbetween.inbetween)
 app.add_typer(edit.app, name="edit")
 app.command()(export.export)
 app.command()(gait.gait)
+app.command()(tasks.tasks)
+app.command()(kinetics.kinetics)
 app.command()(kinematics.kinematics)
 app.command()(view.view)
 app.command()(report.report)

@@ -1,5 +1,6 @@
 """The public names, for type checkers and for `lazy_loader`."""
 
+from .analysis.kinetics.settings import KineticsSettings as KineticsSettings
 from .body.opensim.export import inverse_kinematics as inverse_kinematics
 from .body.opensim.settings import KinematicsSettings as KinematicsSettings
 from .body.settings import FitSettings as FitSettings
@@ -31,6 +32,8 @@ from .pipeline.editing import undo as undo
 from .pipeline.edits.applying import apply_edit as apply_edit
 from .pipeline.export import export as export
 from .pipeline.gait import gait as gait
+from .pipeline.kinetics import kinetics as kinetics
+from .pipeline.tasks import tasks as tasks
 from .stages.completion.masking import mask as mask
 from .stages.completion.settings import CompleteSettings as CompleteSettings
 from .stages.completion.settings import MaskSettings as MaskSettings

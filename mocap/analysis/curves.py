@@ -9,6 +9,7 @@ import numpy as np
 
 DISCLAIMER = "This is not a medical device. Do not use it for diagnosis or treatment."
 CURVE_POINTS = 101  # A curve has a value at each of 0 to 100% of its period.
+MAX_GENERATED = 0.5  # What has a larger share of generated joints is kept out of the means.
 LEG_ANGLES = {
     "hip_flexion": "Hip flexion",
     "hip_abduction": "Hip abduction",
@@ -50,7 +51,7 @@ class Sample:
     counts: dict[str, dict[str, int]]  # by what is counted, such as "Cycles"
     values: dict[Parameter, dict[str, list[float]]]
     curves: dict[str, dict[str, list[np.ndarray]]]  # by the angle's label
-    marks: dict[str, list[float]]  # percent of the period at toe-off, or at the lowest point
+    marks: dict[str, list[float]]  # percent of the period at toe-off
 
     def rows(self) -> Iterator[tuple[Parameter, dict[str, list[float]]]]:
         """The parameters that have a value."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,11 +16,13 @@ from mocap.body.person import tree_of
 from mocap.body.signals import positive_spans, resample, true_runs, without_short_gaps
 from mocap.body.tree import Posed, Tree
 from mocap.data import Body, Shape, Source, frame_span, read_dense
-from mocap.skeleton import SIDES
+from mocap.rows import sample_rows
+from mocap.skeleton import SIDES, both_sides
 
 FOOT_PARTS = ("heel", "big_toe", "metatarsal", "small_toe", "ankle")
 _WINDOW_SECONDS = 40.0
 _MAX_HIP_GAP_SECONDS = 0.5  # The hips move smoothly, and their markers are often covered.
+_SAMPLE_FRAMES = 500  # So many frames show which points a person has.
 _MIN_SECONDS = 0.5  # A shorter stretch is dropped.
 
 
@@ -70,18 +72,25 @@ class Stretch:
         """[N, 3]. That of the "calcn" is the heel, and that of the "toes" the ball of the foot."""
         return self.posed.origins[:, self.tree.names.index(segment + SUFFIX[side])]
 
-    def point(self, side: str, *parts: str) -> np.ndarray | None:
+    def _point(self, side: str, *parts: str) -> np.ndarray | None:
         """[N, 3] the first of these points that the body has on one side, such as its "heel"."""
         for part in parts:
-            if place := self.shape.markers.get(f"{side}_{part}"):
+            place = self.shape.markers.get(f"{side}_{part}")
+            if place and f"{side}_{part}" in self.generated:
                 index = self.tree.names.index(place[0])
                 return self.posed.origins[:, index] + self.posed.rotations[:, index] @ place[1]
         return None
 
     def heel(self, side: str) -> np.ndarray:
         """[N, 3] the heel's point, or else the heel bone's origin."""
-        point = self.point(side, "heel")
+        point = self._point(side, "heel")
         return self.origin("calcn", side) if point is None else point
+
+    def forefoot(self, side: str) -> np.ndarray | None:
+        """[N, 3] the middle of the forefoot's points; None if the body has none."""
+        inner = self._point(side, "metatarsal", "big_toe")
+        outer = self._point(side, "metatarsal", "small_toe", "big_toe")
+        return None if inner is None or outer is None else (inner + outer) / 2
 
     def axes(self, segment: str, side: str | None = None) -> np.ndarray:
         """[N, 3, 3] a segment's forward, upward and rightward axes as columns."""
@@ -100,6 +109,24 @@ class Stretch:
         """Each strike of a foot with its toe-off. One outside the stretch is infinite."""
         return positive_spans(self.times, self.down(side) - 0.5)
 
+    def flights(self) -> list[tuple[float, float]]:
+        """Each take-off of the last foot with the landing of the first, as in `stances`."""
+        return positive_spans(self.times, 0.5 - self.contacts.max(axis=(1, 2)))
+
+    def generated_points(self, side: str, parts: Sequence[str]) -> np.ndarray:
+        """bool [P, N] for those of a leg's points that are usually known."""
+        names = [name for part in parts if (name := f"{side}_{part}") in self.generated]
+        return np.array(
+            [self.generated[name] for name in names] or [np.ones(len(self.times), bool)]
+        )
+
+    def generated_share(self, rows: slice) -> float:
+        """Of the worse leg's joints, or of its sole's points if that is more."""
+        sole = [part for part in FOOT_PARTS if part != "ankle" and f"left_{part}" in self.generated]
+        groups = (("hip", "knee", *FOOT_PARTS), sole or FOOT_PARTS)
+        points = [self.generated_points(side, parts) for side in SIDES for parts in groups]
+        return float(max(own[:, rows].mean() for own in points))
+
     def at(self, values: np.ndarray, time: float) -> np.ndarray:
         """Interpolate values [N, ...] at a time in seconds."""
         index, share = divmod((time - self.times[0]) * self.rate, 1)
@@ -111,6 +138,16 @@ class Stretch:
 
     def owns(self, time: float) -> bool:
         return self.owned[0] <= time < self.owned[1]
+
+
+def seen_parts(body: Body, person: str) -> set[str]:
+    """The parts, such as "knee", whose left and right point are known in some frames."""
+    if person not in body.people:
+        return set()
+    is_seen = (sample_rows(body.people[person].source, _SAMPLE_FRAMES) != Source.MISSING).any(0)
+    names = {body.joint_names[index] for index in np.flatnonzero(is_seen)}
+    parts = {name.partition("_")[2] for name in names}
+    return {part for part in parts if names >= set(both_sides(part))}
 
 
 def read_stretches(body: Body, person: str, margin_seconds: float) -> Iterator[Stretch]:

@@ -40,7 +40,9 @@ _TOE_OFF_SHARES = {"heel": 1.9, "ankle": 1.65, "toe": 0.8}
 # put toe-off at the knee's peak extension, where force plates find it (Fellin et al., 2010).
 _MAX_WALKING_SPEED = 1.6
 _RUNNING_SHARES = {"heel": 0.5, "ankle": 0.5, "toe": 0.0}  # The rear foot's thresholds grow on.
-_JUMP_SHARE = 0.8  # A jump's feet leave and land at this share of the pelvis's vertical speed.
+# In a jump a foot goes abruptly from rest to the pelvis's vertical speed, or back. Once filtered,
+# such a change is half done at its true time.
+_JUMP_SHARE = 0.5
 _REST_SPEEDS = (0.2, 0.6)  # The least threshold follows the noise within this range, in m/s.
 _NOISE_FACTOR = 3.0  # That threshold is this many times the lower quartile of the foot's speed.
 

@@ -157,6 +157,15 @@ def discard(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def results_below(folder: Path) -> set[Path]:
+    """The files that a command ever wrote below a subfolder of a locked folder; else none."""
+    if (result := _as_result(folder)) is None:
+        return set()
+    locked, prefix = result
+    names = (Path(name) for _, name in locked.written())
+    return {folder / name.relative_to(prefix) for name in names if name.is_relative_to(prefix)}
+
+
 def is_open_for_writing(path: Path | str) -> bool:
     """Tell whether a program holds a file's exclusive lock, as HDF5 does while it may write."""
     if sys.platform == "win32":  # where such a file can be neither read nor replaced

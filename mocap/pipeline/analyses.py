@@ -12,7 +12,7 @@ from mocap.body.opensim.export import file_stem
 from mocap.body.stage import as_body
 from mocap.data import Body, Motion
 from mocap.errors import MocapError
-from mocap.io.filesystem import discard
+from mocap.io.filesystem import discard, results_below
 from mocap.io.tables import Record
 
 
@@ -27,10 +27,11 @@ def person_file(folder: Path, person: str, ending: str = ".csv") -> Path:
     return folder / (file_stem(person) + ending)
 
 
-def discard_others(folder: Path, written: Iterable[Path]) -> None:
-    """Remove the results that an earlier run left below a folder, if that is locked."""
-    for path in set(folder.rglob("person_*")) - set(written):
-        discard(path)
+def discard_others(folder: Path, written: Iterable[Path], only: str | None = None) -> None:
+    """Remove what an earlier run left below a locked folder, of everybody or of `only` one."""
+    for path in results_below(folder) - set(written):
+        if only is None or path.name.startswith((f"{file_stem(only)}.", f"{file_stem(only)}_")):
+            discard(path)
 
 
 def curve_rows(labels: Record, curves: Mapping[str, np.ndarray]) -> Iterator[Record]:

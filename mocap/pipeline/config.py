@@ -11,6 +11,7 @@ from typing import Any
 import configs
 from calib.text import assume_code_page, read_text
 from mmdm.settings import convert_table, setting_types, suggest
+from mocap.analysis.kinetics.settings import KineticsSettings
 from mocap.body.opensim.settings import KinematicsSettings
 from mocap.body.settings import SubjectSettings
 from mocap.errors import MocapError
@@ -31,6 +32,7 @@ from mocap.pipeline.settings import (
 # The tables of the commands that `mocap run` does not run.
 _COMMAND_TABLES: dict[str, Any] = {
     "kinematics": KinematicsSettings,
+    "kinetics": KineticsSettings,
     "subject": SubjectSettings,
     "record": CameraSettings,
 }
@@ -149,7 +151,7 @@ def _is_path_option(key: str, value: Any, base: Path) -> bool:
         return (base / value).is_file()
     if key == "sync":
         return value.lower().endswith(".json")
-    return key in {*PATH_OPTIONS, "model", "character"} and (key, value) != (
+    return key in {*PATH_OPTIONS, "model", "character", "forces"} and (key, value) != (
         "person_model",
         "blazepose",
     )

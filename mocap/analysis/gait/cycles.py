@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,11 +11,11 @@ import numpy as np
 from mocap.analysis.curves import normalised
 from mocap.analysis.gait.events import Progression, Stride, Swing, find_strides
 from mocap.analysis.gait.parameters import PARAMETERS, STEP_PARAMETERS, Cycle, Event, Gait, Step
-from mocap.analysis.stretches import FOOT_PARTS, Stretch, read_stretches
+from mocap.analysis.stretches import FOOT_PARTS, Stretch, read_stretches, seen_parts
 from mocap.body.stage import REQUIREMENT
 from mocap.data import Body
 from mocap.geometry.vectors import Y_UP, length, unit
-from mocap.skeleton import SIDES, both_sides
+from mocap.skeleton import SIDES
 
 _MARGIN_SECONDS = 8.0  # The windows of a long take overlap by the slowest two strides.
 _MIN_FPS = 24.0
@@ -29,8 +29,8 @@ def analyse_gait(body: Body, person: str) -> Gait:
     """Find one person's gait events, steps and cycles."""
     if person not in body.people:
         return Gait(notes=(f"No gait was found: it needs {REQUIREMENT}.",))
-    points = set(body.people[person].shape.markers)
-    if not any(points >= set(both_sides(part)) for part in FOOT_PARTS):
+    parts = seen_parts(body, person)
+    if parts.isdisjoint(FOOT_PARTS):
         return Gait(notes=("No gait was found: it needs the heel, toe or ankle of both feet.",))
     events, cycles, steps = list[Event](), list[Cycle](), list[Step]()
     for stretch in read_stretches(body, person, _MARGIN_SECONDS):
@@ -39,7 +39,7 @@ def analyse_gait(body: Body, person: str) -> Gait:
         cycles += [cycle for cycle in walk.cycles() if stretch.owns(cycle.start)]
         steps += [step for step in walk.steps() if stretch.owns(step.strike)]
     gait = Gait(tuple(sorted(events)), tuple(cycles), tuple(steps))
-    return replace(gait, notes=tuple(_notes(gait, points, body)))
+    return replace(gait, notes=tuple(_notes(gait, parts, body)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class _Walk:
 
     def events(self) -> Iterator[Event]:
         for swing in {swing for stride in self.strides for swing in stride.swings}:
-            generated = self._generated(swing.side, FOOT_PARTS)
+            generated = self.stretch.generated_points(swing.side, FOOT_PARTS)
             for time, kind in ((swing.toe_off, "toe_off"), (swing.strike, "foot_strike")):
                 if np.isfinite(time):
                     row = np.searchsorted(self.stretch.times[:-1], time)
@@ -81,7 +81,7 @@ class _Walk:
                 mode=self._mode(own[0]),
                 treadmill=bool(self.stretch.belt[rows].any()),
                 steady=any(stride.steady for stride in own),
-                generated_share=self._generated_share(rows),
+                generated_share=self.stretch.generated_share(rows),
                 parameters={
                     **dict.fromkeys(STEP_PARAMETERS, np.nan),
                     **(self._step(before, swing, self._forward(own[0])) if before else {}),
@@ -119,7 +119,7 @@ class _Walk:
                 mode=self._mode(stride),
                 treadmill=bool(self.stretch.belt[rows].any()),
                 steady=stride.steady,
-                generated_share=self._generated_share(rows),
+                generated_share=self.stretch.generated_share(rows),
                 parameters={name: float(parameters.get(name, np.nan)) for name in PARAMETERS},
                 start=start,
                 opposite_toe_off=opposite.toe_off,
@@ -178,13 +178,11 @@ class _Walk:
     @cached_property
     def _foot_axes(self) -> dict[str, np.ndarray]:
         """[N, 3] by side, from the heel to the middle of the forefoot; NaN without toes."""
-        axes = {}
-        for side in SIDES:
-            inner = self.stretch.point(side, "metatarsal", "big_toe")
-            outer = self.stretch.point(side, "metatarsal", "small_toe", "big_toe")
-            toes = np.nan if inner is None or outer is None else (inner + outer) / 2
-            axes[side] = toes - self.stretch.heel(side)
-        return axes
+        forefeet = {side: self.stretch.forefoot(side) for side in SIDES}
+        return {
+            side: (np.nan if forefoot is None else forefoot) - self.stretch.heel(side)
+            for side, forefoot in forefeet.items()
+        }
 
     def _mode(self, stride: Stride) -> str:
         landed = [swing for swing in stride.swings if np.isfinite(swing.strike)]
@@ -199,19 +197,6 @@ class _Walk:
     def _soles(self) -> dict[str, np.ndarray]:
         return {side: self.stretch.sole_height(side) for side in SIDES}
 
-    def _generated(self, side: str, parts: Sequence[str], rows: slice = slice(None)) -> np.ndarray:
-        """bool [P, rows] for those of a leg's points that are known."""
-        names = [name for part in parts if (name := f"{side}_{part}") in self.stretch.generated]
-        unknown = [np.ones(len(self.stretch.times), bool)[rows]]
-        return np.array([self.stretch.generated[name][rows] for name in names] or unknown)
-
-    def _generated_share(self, rows: slice) -> float:
-        """Of the worse leg's joints, or of its foot's points if that is more."""
-        sole = [p for p in FOOT_PARTS if p != "ankle" and f"left_{p}" in self.stretch.generated]
-        groups = (("hip", "knee", *FOOT_PARTS), sole or FOOT_PARTS)
-        shares = [self._generated(side, parts, rows).mean() for side in SIDES for parts in groups]
-        return float(max(shares))
-
 
 def _double_support(stride: Stride) -> np.ndarray:
     """[2] the seconds in which both feet are down. They are negative where both are in the air."""
@@ -219,10 +204,7 @@ def _double_support(stride: Stride) -> np.ndarray:
     return np.array([opposite.start - first.stop, last.start - opposite.stop])
 
 
-def _notes(gait: Gait, points: set[str], body: Body) -> Iterator[str]:
-    def has(part: str) -> bool:
-        return points >= set(both_sides(part))
-
+def _notes(gait: Gait, parts: set[str], body: Body) -> Iterator[str]:
     if not gait.events:
         yield (
             "No gait was found: there are no three steps in a row of straight walking or running. "
@@ -238,13 +220,13 @@ def _notes(gait: Gait, points: set[str], body: Body) -> Iterator[str]:
         )
     if not all(cycle.steady for cycle in gait.measured()):
         yield "A side has no steady cycle, so its means are those of a start or a stop."
-    if not has("knee"):
+    if "knee" not in parts:
         yield "There are no leg angles, because there are no knee joints or knee markers."
-    elif not has("ankle"):
+    elif "ankle" not in parts:
         yield "There are no knee or ankle angles, because there are no ankles."
-    if not has("shoulder") and not has("asis"):
+    if parts.isdisjoint(("shoulder", "asis")):
         yield "Nothing shows the pelvis's tilt, so the hip's angles are taken from the vertical."
-    if not any(map(has, ("big_toe", "metatarsal", "small_toe"))):
+    if parts.isdisjoint(("big_toe", "metatarsal", "small_toe")):
         yield "There are no toes, so there is no ankle angle, and toe-off is less accurate."
     if body.rig and "refine" not in body.settings:
         yield "The detector's noise in these joints blurs the events. Run `mocap refine`."

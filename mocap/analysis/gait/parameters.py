@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mocap.analysis.curves import LEG_ANGLES, Parameter, Sample
+from mocap.analysis.curves import LEG_ANGLES, MAX_GENERATED, Parameter, Sample
 from mocap.skeleton import SIDES
 
 MODES = ("walking", "running", "upstairs", "downstairs")
@@ -46,7 +46,6 @@ STEP_PARAMETERS = (
     "flight_time_s",
     "foot_progression_deg",
 )
-MAX_GENERATED = 0.5  # What has a larger share of generated joints is kept out of the means.
 
 
 @dataclass(frozen=True, order=True)

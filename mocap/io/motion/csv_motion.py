@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import csv
-import re
 from collections.abc import Iterator, Mapping
 from typing import TextIO
 
 import numpy as np
 
 from mocap.data import Motion, Source, Track
+from mocap.io.tables import escape_formula
 from mocap.rows import blocks
 
 _ROWS_AT_ONCE = 256  # formatted as text at a time, which bounds the memory
@@ -32,7 +32,7 @@ def write_csv(
             columns += [(f"{name}_deg", "%.3f", values) for name, values in next(angles).items()]
         if part.start == 0:
             csv.writer(file, lineterminator="\n").writerow(
-                _escape_formula(name) for name, _, _ in columns
+                escape_formula(name) for name, _, _ in columns
             )
         row = ",".join(style for _, style, _ in columns) + "\n"
         for lines in blocks(part.stop - part.start, _ROWS_AT_ONCE):
@@ -54,8 +54,3 @@ def _joint_columns(
         yield f"{name}_source", "%s", _SOURCE_NAMES[source[:, joint]]
         if uncertainty is not None:
             yield f"{name}_uncertainty", "%.4f", uncertainty[:, joint]
-
-
-def _escape_formula(name: str) -> str:
-    """Keep a spreadsheet from taking a name for a formula, whichever delimiter it splits at."""
-    return re.sub(r"(^|[,;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", name)

@@ -8,10 +8,21 @@ from typing import TextIO
 import numpy as np
 
 
-def write_mot(names: Sequence[str], count: int, parts: Iterable[np.ndarray], file: TextIO) -> None:
-    """Write `count` rows from blocks [T, 1 + len(names)]: seconds, then degrees and metres."""
-    header = ["Coordinates", "version=1", f"nRows={count}", f"nColumns={len(names) + 1}"]
-    header += ["inDegrees=yes", "endheader", "\t".join(["time", *names])]
+def write_mot(
+    names: Sequence[str],
+    count: int,
+    parts: Iterable[np.ndarray],
+    file: TextIO,
+    title: str = "Coordinates",
+    in_degrees: bool = True,
+) -> None:
+    """Write `count` rows from blocks [T, 1 + len(names)] that start with the time in seconds."""
+    header = [title, "version=1", f"nRows={count}", f"nColumns={len(names) + 1}"]
+    header += [
+        f"inDegrees={'yes' if in_degrees else 'no'}",
+        "endheader",
+        "\t".join(["time", *names]),
+    ]
     file.writelines(line + "\n" for line in header)
     for part in parts:
         np.savetxt(file, part, ["%.8f", *["%.6f"] * len(names)], "\t")

@@ -38,7 +38,7 @@ class Line:
     kind: str  # a side, or "reference"
     mean: str
     band: str
-    mark: float  # pixels to toe-off, or to a repetition's lowest point; NaN for none
+    mark: float  # pixels to toe-off; NaN for none
 
 
 @dataclass(frozen=True)

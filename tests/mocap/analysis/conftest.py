@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+import mocap
 from mocap.data import Motion, Source, Track
 from mocap.geometry.vectors import dot, unit
 from mocap.skeleton import both_sides
@@ -61,3 +62,40 @@ def _stride(
 @pytest.fixture(scope="session")
 def stride():
     return _stride
+
+
+@pytest.fixture(scope="session")
+def crouch(perform):
+    """Makes a person with planted feet from knee angles [T], who leans so as to stay balanced.
+
+    `lift` [T] raises the whole body. `back` [T] moves the hips backwards by leaving the shanks
+    upright, as onto a chair. Other keywords are coordinates.
+    """
+
+    def make(knee, lift=0.0, back=0.0, fps=50.0, **values):
+        ankle = knee * 0.4 * (1 - back)
+        lean = knee * 0.4 * (1 - back)
+        legs = {"knee_angle": knee, "ankle_angle": ankle, "hip_flexion": knee - ankle + lean}
+        legs = {name + side: angle for name, angle in legs.items() for side in ("_l", "_r")}
+        motion = perform(len(knee), fps, pelvis_tilt=-lean, **legs | values)
+        positions = motion.people["0"].positions
+        ankles = positions[:, [motion.joint_names.index(name) for name in both_sides("ankle")]]
+        positions -= ankles.mean(axis=1, keepdims=True) - ankles[0].mean(axis=0) * [0, 1, 0]
+        positions[..., 1] += np.reshape(lift, (-1, 1))
+        return motion
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def squats(crouch):
+    """The body of someone who stands for a second, and squats three times in two seconds each."""
+    time = np.arange(400) / 50
+    return mocap.fit(crouch(5 + 85 * np.sin(np.pi / 2 * (time - 1).clip(0, 6)) ** 2))
+
+
+@pytest.fixture(scope="session")
+def chair(crouch):
+    """The body of someone who sits, stands up from 1.5 to 2.5 s, and stays standing."""
+    sitting = np.cos(np.pi / 2 * (np.arange(200) / 50 - 1.5).clip(0, 1)) ** 2
+    return mocap.fit(crouch(5 + 85 * sitting, back=sitting**4))

@@ -1,0 +1,1 @@
+"""Ground reaction forces, joint moments and joint powers. See docs/kinetics.md."""
