@@ -6,16 +6,16 @@ import numpy as np
 
 from calib.arrays import median
 from mocap.geometry.vectors import length
+from mocap.skeleton import LONG_SEGMENTS, SIDES
 from mocap.stages.matching.inputs import MatchInput
-from mocap.stages.matching.joint_set import MAX_BONES
 from mocap.stages.matching.tracklets import Tracklet
 
-# One entry for each left-right pair of bones, whose errors are much alike.
+# There is one entry for the left and the right of each segment, whose errors are much alike.
 LENGTHS = np.dtype(
     [
-        ("metres", "f8", MAX_BONES // 2),
-        ("bias_variance", "f8", MAX_BONES // 2),  # m^2, of the error that does not average out
-        ("seconds", "f8", MAX_BONES // 2),  # of measurement; 0 if the length is unknown
+        ("metres", "f8", len(LONG_SEGMENTS)),
+        ("bias_variance", "f8", len(LONG_SEGMENTS)),  # m^2, of the error that does not average out
+        ("seconds", "f8", len(LONG_SEGMENTS)),  # of measurement; 0 if the length is unknown
     ]
 )
 
@@ -38,20 +38,18 @@ _MIN_SCORE = -10.0  # Lengths alone never rule a link out more firmly than this.
 
 def measure_lengths(tracklet: Tracklet, take: MatchInput) -> np.ndarray:
     """Return LENGTHS [1], from the medians over a sample of the tracklet's poses."""
-    (points, _), body = tracklet.sample, take.body[0]
-    start, end = body["ends"][: body["bones"]].T
-    pairs = body["bones"] // 2
-    lengths = length(points[:, start] - points[:, end]).reshape(len(points), pairs, 2)
-    lengths = np.concatenate(lengths.transpose(2, 0, 1))
-    metres = median(lengths, _MIN_SAMPLES, axis=0, empty=0.0)
-    scatter = _MAD_TO_SIGMA * median(np.abs(lengths - metres), axis=0, empty=0.0)
-    known_share = np.isfinite(lengths).sum(axis=0) / max(len(lengths), 1)
-    record = np.zeros(1, LENGTHS)
-    record["bias_variance"] = (_MIN_BIAS + _BIAS_PER_NOISE * take.median_noise) ** 2
-    own = record[0]["bias_variance"][:pairs]
-    own[:] = np.maximum(own, (_BIAS_PER_SCATTER * scatter) ** 2)
-    record[0]["metres"][:pairs] = metres
-    record[0]["seconds"][:pairs] = np.where(metres > 0, known_share * tracklet.seconds, 0)
+    points, names, record = tracklet.sample[0], take.joints.names, np.zeros(1, LENGTHS)
+    for i, segment in enumerate(LONG_SEGMENTS.values()):
+        sides = [[f"{side}_{joint}" for joint in segment] for side in SIDES]
+        ends = [[names.index(name) for name in side] for side in sides if set(side) <= set(names)]
+        start, end = np.array(ends, int).reshape(-1, 2).T
+        lengths = length(points[:, start] - points[:, end]).ravel()
+        metres = float(median(lengths, _MIN_SAMPLES, empty=0.0))
+        scatter = _MAD_TO_SIGMA * float(median(np.abs(lengths - metres), empty=0.0))
+        bias = max(_MIN_BIAS + _BIAS_PER_NOISE * take.median_noise, _BIAS_PER_SCATTER * scatter)
+        record["metres"][0, i], record["bias_variance"][0, i] = metres, bias**2
+        if metres:
+            record["seconds"][0, i] = np.isfinite(lengths).mean() * tracklet.seconds
     return record
 
 

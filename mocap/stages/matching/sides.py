@@ -86,15 +86,15 @@ def _continuity(
 def _viterbi(scores: np.ndarray, change_costs: np.ndarray) -> np.ndarray:
     """The best states [S], given their scores [S, 8] and the costs of changes [S, PARTS]."""
     changed = _SIGNS[:, None] != _SIGNS
-    best, origins = scores[0], []
-    for score, costs in zip(scores[1:], change_costs[1:], strict=True):
-        options = best - changed @ costs
-        origins.append(options.argmax(axis=1))
-        best = score + options.max(axis=1)
-    states = [int(best.argmax())]
-    for origin in reversed(origins):
-        states.append(int(origin[states[-1]]))
-    return np.array(states[::-1], np.uint8)
+    best, origins = scores[0], np.zeros(scores.shape, np.uint8)
+    for step in range(1, len(scores)):
+        options = best - changed @ change_costs[step]
+        origins[step] = options.argmax(axis=1)
+        best = scores[step] + options.max(axis=1)
+    states = np.full(len(scores), best.argmax(), np.uint8)
+    for step in range(len(scores) - 1, 0, -1):
+        states[step - 1] = origins[step, states[step]]
+    return states
 
 
 def _best_states(
@@ -108,7 +108,7 @@ def _best_states(
         poses = track.points[wide], track.variance[wide], track.times[wide]
         continuity = _continuity(*poses, take.body[0])[block.start - wide.start :]
         # To save time, the state changes only where some part's continuity is weak.
-        weak = (continuity < _CHANGE_COST).any(axis=1)
+        weak = continuity.min(axis=1) < _CHANGE_COST
         breaks = np.union1d(0, np.flatnonzero(weak))
         # A score of s for one sign and -s for the other is a log ratio of 2 s.
         scores.append(np.add.reduceat(rates(block) * take.period / 2, breaks))

@@ -127,6 +127,17 @@ def test_a_picture_is_nobody_but_a_person_who_stands_still_is(event, people, see
     assert any("picture" in note for note in matches.notes) == (event == "poster")
 
 
+@pytest.mark.parametrize("absent", ["left_wrist", "left_", "_hip", "nose"])
+def test_a_detector_may_lack_any_joints(absent):
+    take = draw_event(0, event="hidden", cameras=2)
+    kept = [j for j, name in enumerate(BODY_JOINTS) if absent not in name]
+    views = tuple(replace(v, keypoints=v.keypoints[:, kept]) for v in take.detections.views)
+    names = tuple(BODY_JOINTS[j] for j in kept)
+    assert (
+        len(match(replace(take.detections, views=views, joint_names=names), take.rig).people) == 1
+    )
+
+
 def test_the_rows_follow_the_frames_in_which_somebody_is_seen(alone):
     poses = np.tile(alone.truth.people["0"].positions, (4, 1, 1))
     seen = np.r_[:60, 120:180, 400:460, 660:720]
