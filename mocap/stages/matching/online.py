@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from calib.camera import Rig
-from mocap.data import Detections
+from mocap.data import KEYPOINT, Detections
 from mocap.stages.matching.initial_noise import prepare_input
 from mocap.stages.matching.inputs import fill_records
 from mocap.stages.matching.joint_set import SWAP_ALL, JointSet, swap_orders
@@ -71,7 +71,7 @@ class OnlineMatcher:
         for label, number in self._numbers.items():
             for d in np.flatnonzero(records["label"] == label):
                 if number not in people:
-                    people[number] = np.tile(UNSEEN, (len(views), joints, 1))
+                    people[number] = np.tile(UNSEEN[KEYPOINT], (len(views), joints, 1))
                 swap = records["swap"][d] if self._settings.mend_swaps else 0
                 people[number][cameras[d]] = keypoints[d, self._orders[swap]]
         return people
