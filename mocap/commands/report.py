@@ -53,6 +53,8 @@ def show_verdict(verdict: "Verdict") -> None:
     """Print the headline and the findings, with advice on those that are faults."""
     console.say(f"{verdict.headline}.", _STYLES[verdict.level])
     for finding in verdict.findings:
-        console.say(f"  {finding.title}. {finding.facts}")
         if finding.level:
+            console.say(f"  {finding.title}. {finding.facts}")
             console.say(f"    {finding.advice}", "dim")
+        else:
+            console.say(f"  Note: {finding.title}. {finding.facts}")
