@@ -31,10 +31,18 @@ class FlatTree(NamedTuple):
 
 @compiled(fastmath=FAST_MATH)
 def forward_kinematics(
-    tree: FlatTree, poses: np.ndarray, segments: np.ndarray, offsets: np.ndarray, column: np.ndarray
+    tree: FlatTree,
+    poses: np.ndarray,
+    segments: np.ndarray,
+    offsets: np.ndarray,
+    column: np.ndarray,
+    width: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The arrays of a `Posed`. `column` [Q] is each coordinate's in the Jacobian, or -1."""
-    count, width = len(tree.parents), column.max() + 1
+    """The arrays of a `Posed`. The Jacobian has `width` columns.
+
+    `column` [Q] gives each coordinate's, or -1.
+    """
+    count = len(tree.parents)
     rotations, origins = np.empty((len(poses), count, 3, 3)), np.empty((len(poses), count, 3))
     points = np.empty((len(poses), len(segments), 3))
     jacobian = np.empty((len(poses), len(segments), 3, width))

@@ -123,6 +123,7 @@ class Tree:
             np.array(markers.segments, np.int64),
             np.array(markers.offsets, float, order="C"),
             column,
+            len(free),
         )
         return Posed(poses, rotations, origins, points, free, jacobian)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from mocap.body.opensim.export import PersonSummary, file_stem, write_people
 from mocap.body.opensim.settings import KinematicsSettings
 from mocap.data import Progress
-from mocap.io.filesystem import discard, lock_folder
+from mocap.io.filesystem import discard, lock_folder, results_below
 from mocap.io.stagefile.workspace import find_stage_file
 from mocap.pipeline.body import opened_body
 
@@ -25,12 +25,11 @@ def write_kinematics(
     """Write each person's model and angles, and remove those of people who are gone."""
     find_stage_file(out, stage)  # its error comes before the lock, which would create the folder
     notes: list[str] = []
-    with lock_folder(out, warn) as folder, opened_body(out, stage, progress) as body:
+    with lock_folder(out, warn), opened_body(out, stage, progress) as body:
         summaries = write_people(body, out / FOLDER, settings, notes, progress)
         stems = set(map(file_stem, body.people))
-        for name in sorted({name for _, name in folder.written()}):
-            path = out / name
-            if path.parent == out / FOLDER and path.stem not in stems:
+        for path in sorted(results_below(out / FOLDER)):
+            if path.stem not in stems:
                 discard(path)
     for note in notes:
         warn(note)
