@@ -28,7 +28,7 @@ from mocap.skeleton import BODY_JOINTS, LONG_SEGMENTS
 from mocap.stages.completion.methods import open_method
 from mocap.stages.completion.stage import complete_with, refine_with
 
-_KINDS = (*FAULTS, *EVENTS)
+_KINDS = (*FAULTS, "other_lens", "large_skeleton", "biased", *EVENTS)
 _FIRST_SEED = 5000  # The verdict was developed on lower seeds, and on the `val` clips.
 _GOOD_MM, _BAD_MM, _MAX_DEGREES = 20, 50, 10
 

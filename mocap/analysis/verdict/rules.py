@@ -86,7 +86,12 @@ def _name_everybody(finding: Finding, take: TakeMetrics) -> Finding:
         for person in take.people
         if given.person in (None, person.name)
     ]
-    return replace(finding, moments=tuple(m for m in moments if m.first <= m.last))
+    named = replace(finding, moments=tuple(m for m in moments if m.first <= m.last))
+    if not (named.level and named.moments):
+        return named
+    intervals = [Interval(given.first, given.last) for given in finding.moments] or [take.span]
+    whom = f"This concerns {_name_people(named.people)}, in {_name_frames(intervals)}."
+    return replace(named, facts=f"{named.facts} {whom}")
 
 
 def _person_findings(rule: Rule, faults: dict[str, Fault], take: TakeMetrics) -> Iterator[Finding]:

@@ -62,7 +62,8 @@ def test_a_suspect_camera_is_named_though_its_error_is_small(with_cameras):
     motion = with_cameras({"a": 1.0, "b": 1.0})
     motion.stats["suspect_cameras"] = {"b": "it is out of sync"}
     verdict = verdict_of(motion)
-    assert (verdict.level, verdict.findings[0].facts) == (Level.CHECK, "b: it is out of sync.")
+    assert verdict.level is Level.CHECK
+    assert verdict.findings[0].facts.startswith("b: it is out of sync. ")
 
 
 @pytest.mark.parametrize(("pixels", "level"), [(1.0, Level.CHECK), (8.0, Level.POOR)])
@@ -189,6 +190,7 @@ def test_one_bad_second_of_a_long_take_is_found_and_its_repair_clears_only_it(wi
 def test_a_finding_on_the_rig_names_everybody_with_their_frames(with_cameras):
     (finding,) = verdict_of(with_cameras({"a": 0.5, "b": 0.6, "c": 8.0}, people=2)).findings
     assert finding.moments == (Moment("0", 0, 59), Moment("1", 10, 59))
+    assert finding.facts.endswith("This concerns Person 0 and Person 1, in frames 0 to 59.")
 
 
 def test_people_who_cannot_be_told_apart_are_named_with_the_frames(walker):
