@@ -104,11 +104,11 @@ class _Setup:
 
     def rotated(self) -> None:
         turn = np.radians(self.vector(0.3, 6))
-        self.calibrated[self.view] = _displace(self.cameras[self.view], turn)
+        self.calibrated[self.view] = displace(self.cameras[self.view], turn)
 
     def moved(self) -> None:
         turn, shift = np.radians(self.vector(0.3, 3)), self.vector(0.05, 0.8)
-        self.calibrated[self.view] = _displace(self.cameras[self.view], turn, shift)
+        self.calibrated[self.view] = displace(self.cameras[self.view], turn, shift)
 
     def zoomed(self) -> None:
         camera, factor = self.cameras[self.view], self.draw(1.03, 1.4) ** self.rng.choice([-1, 1])
@@ -146,7 +146,7 @@ class _Setup:
         size = self.draw(0.5, 5)
         for v, camera in enumerate(self.cameras):
             turn, shift = np.radians(self.vector(0.5, 1.5)), self.vector(0.02, 0.08)
-            self.calibrated[v] = _displace(camera, size * turn, size * shift)
+            self.calibrated[v] = displace(camera, size * turn, size * shift)
 
     def exchanged_names(self) -> None:
         self.calibrated = {0: self.cameras[self.view], self.view: self.cameras[0]}
@@ -282,11 +282,11 @@ def place_cameras(degrees: np.ndarray, rng: np.random.Generator) -> list[Camera]
         radius = rng.uniform(*_RADIUS)
         centre = np.array([radius * np.cos(angle), radius * np.sin(angle), rng.uniform(*_HEIGHT)])
         camera = look_at_camera(f"cam{i + 1}", centre, rng.normal((0, 0, 0.9), 0.1))
-        cameras.append(_displace(camera, np.radians([0, 0, rng.normal(0, _ROLL_DEGREES)])))
+        cameras.append(displace(camera, np.radians([0, 0, rng.normal(0, _ROLL_DEGREES)])))
     return cameras
 
 
-def _displace(camera: Camera, turn: np.ndarray, shift: np.ndarray | float = 0.0) -> Camera:
+def displace(camera: Camera, turn: np.ndarray, shift: np.ndarray | float = 0.0) -> Camera:
     """Turn a camera by a rotation vector in its own axes, and move its centre."""
     rotation = rotations.from_vector(turn) @ camera.rotation
     return replace(camera, rotation=rotation, translation=-rotation @ (camera.centre + shift))

@@ -14,6 +14,7 @@ from mocap.rig.sync.pairwise import SEARCH_RATE, camera_pairs, combine_pairs, sc
 # The search compares this many detections in all, and at least this many for a pair of cameras.
 _SEARCH_SAMPLES, _MIN_SAMPLES = 120, 12
 _MIN_FRAMES = 0.2  # A clock that is off by fewer frames is left, since interpolation blurs.
+_SLIGHT_SECONDS = 0.04  # Over this time, a joint moves nearly in a straight line.
 _WHOLE_FRAME = 0.1  # An offset that is this near to a whole frame is rounded.
 
 
@@ -40,6 +41,17 @@ def search_offsets(
     certainty[views] = margins
     offsets = estimate.values[views, OFFSET] + found * step
     return estimate.with_values((views, OFFSET), offsets), certainty
+
+
+def drop_slight_changes(estimate: Estimate, times: np.ndarray) -> Estimate:
+    """The estimate without the drifts and the changes of offset that are slight at these times."""
+    offsets, drifts = estimate.values[:, CLOCK].T.copy()
+    slight = np.abs(drifts) * np.ptp(times) < 2 * _SLIGHT_SECONDS
+    offsets[slight] -= drifts[slight] * times.mean()
+    drifts[slight] = 0
+    slight &= np.abs(offsets - estimate.given_offsets) < _SLIGHT_SECONDS
+    offsets[slight] = estimate.given_offsets[slight]
+    return estimate.with_values(np.s_[:, CLOCK], np.column_stack([offsets, drifts]))
 
 
 def round_clocks(estimate: Estimate, seconds: float, fps: float) -> Estimate:

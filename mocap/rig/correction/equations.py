@@ -14,6 +14,7 @@ import numpy as np
 
 from calib import arrays
 from mocap.rig.correction.estimate import (
+    ASPECT,
     CLOCK,
     DISTORTION,
     DRIFT,
@@ -23,6 +24,7 @@ from mocap.rig.correction.estimate import (
     POSITION,
     PRINCIPAL_POINT,
     ROTATION,
+    STRETCH,
     Estimate,
     rotation_jacobian,
 )
@@ -30,8 +32,7 @@ from mocap.rig.correction.fit import Fit, camera_medians, evaluate
 from mocap.rig.correction.likelihood import Likelihood
 from mocap.rig.correction.noise import (
     INTERVAL_SHIFT,
-    SKELETON_SCALE,
-    SKELETON_SHIFT,
+    SKELETON_SIGMAS,
     KeypointErrors,
     cauchy_weights,
     find_runs,
@@ -40,7 +41,8 @@ from mocap.rig.correction.noise import (
 )
 
 # A keypoint's row has these columns after its camera's parameters.
-_SHIFT, _SCALE, _RESIDUAL = slice(PARAMETERS, PARAMETERS + 2), PARAMETERS + 2, PARAMETERS + 3
+_SHIFT = slice(PARAMETERS, PARAMETERS + 2)
+_SCALE, _STRETCH, _RESIDUAL = range(_SHIFT.stop, _SHIFT.stop + 3)
 _WIDTH = _RESIDUAL + 1
 # A joint moves at most this many times as far as the typical one; more comes from lack of parallax.
 _MAX_LEVERAGE = 2.0
@@ -52,6 +54,7 @@ def parameter_sigmas(
     degrees: float = 0.0,
     position: float = 0.0,
     focal: float = 0.0,
+    aspect: float = 0.0,
     principal_point: float = 0.0,
     distortion: float = 0.0,
     offset: float = 0.0,
@@ -65,10 +68,11 @@ def parameter_sigmas(
         (offset, drift),
     )
     sigmas[FOCAL], sigmas[PRINCIPAL_POINT], sigmas[DISTORTION] = focal, principal_point, distortion
+    sigmas[ASPECT] = aspect
     return sigmas
 
 
-# Even a good calibration is off by this much, which is no fault.
+# Even a good calibration is off by this much. With a real detector, that is no fault.
 _ORDINARY = parameter_sigmas(0.08, 0.001, focal=0.005, distortion=0.01, offset=0.001)
 
 
@@ -77,19 +81,21 @@ class Equations:
 
     - `cameras` [V, PARAMETERS]. The reference camera's clock is the take's, so its clock's
       unknowns shift all the other clocks together.
-    - `scales` [V], how much too large the detector draws the skeleton.
+    - `skeletons` [V, 4], how the detector shifts, scales and stretches the skeleton.
     - `steps` [S, V, 3], the rotations at the estimate's steps.
     - `turns` [C, V, 3], a further rotation in each interval of the take.
     """
 
-    def __init__(self, fit: Fit, views: list[int]) -> None:
+    def __init__(self, fit: Fit, views: list[int], noise: KeypointErrors | None = None) -> None:
+        """`noise` is that of another fit to the same sample. By default it is measured."""
+        self._noise = noise
         self.fit, self.views, self.runs = fit, views, find_runs(fit)
         count, steps = len(fit.estimate.given), len(fit.estimate.steps)
         self._columns = np.arange(count * _WIDTH).reshape(count, _WIDTH)
         further = np.arange((steps + len(self.runs.starts)) * count * 3).reshape(-1, count, 3)
         self.steps, self.turns = np.split(self._columns.size + further, [steps])
         self.cameras, self.size = self._columns[:, :PARAMETERS], self._columns.size + further.size
-        self.scales = self._columns[:, _SCALE]
+        self.skeletons = self._columns[:, PARAMETERS:_RESIDUAL]
         self.distances = np.nan_to_num(camera_medians(fit.depths), nan=1.0)  # [V] of the people
         self.apparent_sizes = np.nan_to_num(camera_medians(fit.sample.sizes), nan=0.0)  # [V]
 
@@ -127,7 +133,7 @@ class Equations:
 
     @cached_property
     def noise(self) -> KeypointErrors:
-        return measure_errors(self.fit, self.runs)
+        return self._noise or measure_errors(self.fit, self.runs)
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -184,10 +190,13 @@ class Equations:
         rows[..., POSITION] = plane[..., None] * axes[:, :, 2:] - axes[:, :, :2]
         rows[..., POSITION] /= fit.depths[..., None, None]
         rows[..., FOCAL], rows[..., PRINCIPAL_POINT] = plane, np.eye(2)
+        rows[..., ASPECT] = plane * STRETCH
         rows[..., DISTORTION] = plane * (plane**2).sum(-1, keepdims=True)
         rows[..., OFFSET] = sample.velocity
         rows[..., DRIFT] = -sample.velocity * times[:, None, None, None]
-        rows[..., _SCALE] = plane - arrays.median(plane, axis=2, empty=0)[:, :, None]
+        known = np.isfinite(plane).sum(2, keepdims=True).clip(1)
+        rows[..., _SCALE] = plane - np.nansum(plane, axis=2, keepdims=True) / known
+        rows[..., _STRETCH] = rows[..., _SCALE] * STRETCH
         rows /= sample.sizes[..., None, None, None]
         rows[..., _SHIFT], rows[..., _RESIDUAL] = np.eye(2), fit.residuals
         rows[np.isnan(fit.errors)] = 0
@@ -256,14 +265,13 @@ class Equations:
     def _ordinary_sigmas(self) -> np.ndarray:
         """[K] the errors that the detector and the calibration have even in a sound rig."""
         prior = self.spread(_ORDINARY, self.views)
-        prior[self._columns[:, _SHIFT]] = SKELETON_SHIFT
-        prior[self.scales] = SKELETON_SCALE
+        prior[self.skeletons] = SKELETON_SIGMAS
         # The camera's tilt and pan shift the skeleton, and its roll leans it.
         levers = np.column_stack(
             [self.apparent_sizes, self.apparent_sizes, np.ones(len(self.cameras))]
         )
         prior[self.turns] = INTERVAL_SHIFT * self.noise.sigmas[:, None] * levers
-        return prior
+        return prior * self.noise.roughness
 
 
 @dataclass(frozen=True, eq=False)

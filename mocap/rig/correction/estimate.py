@@ -12,13 +12,14 @@ from calib.camera import Camera
 from calib.distortion import distort
 
 # A camera's parameters are all zero as given. The rotation is a vector in the camera's axes, and
-# the position is in the calibration's unit. The focal length is logarithmic, the principal point
-# is in focal lengths, and the distortion is the first radial coefficient. At time t of the take,
-# the camera's clock shows t * (1 + drift) - offset.
+# the position is in the calibration's unit. The focal length and the pixels' aspect ratio are
+# logarithmic, the principal point is in focal lengths, and the distortion is the first radial
+# coefficient. At time t of the take, the camera's clock shows t * (1 + drift) - offset.
 ROTATION, POSITION = slice(0, 3), slice(3, 6)
-FOCAL, PRINCIPAL_POINT, DISTORTION = 6, slice(7, 9), 9
-OFFSET, DRIFT = 10, 11
-LENS, GEOMETRY, CLOCK, PARAMETERS = slice(7, 10), slice(0, 10), slice(10, 12), 12
+FOCAL, ASPECT, PRINCIPAL_POINT, DISTORTION = 6, 7, slice(8, 10), 10
+OFFSET, DRIFT = 11, 12
+LENS, GEOMETRY, CLOCK, PARAMETERS = slice(7, 11), slice(0, 11), slice(11, 13), 13
+STRETCH = np.array([-1.0, 1.0])  # The aspect ratio changes the two focal lengths by these.
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +72,7 @@ class Estimate:
         if not values[GEOMETRY].any():
             return given
         rotation = rotations.from_vector(values[ROTATION]) @ given.rotation
-        zoom = np.exp(values[FOCAL])
-        matrix = given.matrix * [zoom, zoom, 1]
+        matrix = given.matrix * [*np.exp(values[FOCAL] + STRETCH * values[ASPECT]), 1]
         matrix[:2, 2] += matrix[:2, :2] @ values[PRINCIPAL_POINT]
         distortion = given.distortion.astype(float)
         distortion[0] += values[DISTORTION]

@@ -62,14 +62,14 @@ class Pose(_Finding, frozen=True, kw_only=True, tag="pose"):
     degrees: float
     metres: float
     focal: float  # the relative change of the focal length
-    lens: bool = False  # whether the principal point and the distortion changed too
+    lens: bool = False  # whether the other intrinsics changed too
 
     def __str__(self) -> str:
         amounts = {
             f"{self.degrees:.1f} degrees": round(self.degrees, 1),
             f"{100 * self.metres:.0f} cm": round(self.metres, 2),
             f"{self.focal:+.1%} in focal length": round(self.focal, 3),
-            "its principal point and distortion": self.lens,
+            "its other intrinsics": self.lens,
         }
         listed = ", ".join(text for text, amount in amounts.items() if amount)
         return f"is off its calibration by {listed or 'a trace'}"

@@ -23,7 +23,9 @@ _ONE_CAMERA = {
     "rotated": parameter_sigmas(degrees=1.0),
     "moved": parameter_sigmas(degrees=1.0, position=0.03),
     "zoomed": parameter_sigmas(focal=0.05),
-    "lens": parameter_sigmas(focal=0.02, principal_point=0.015, distortion=0.05),
+    "stretched": parameter_sigmas(focal=0.02, aspect=0.02),
+    "decentred": parameter_sigmas(principal_point=0.015),
+    "distorted": parameter_sigmas(distortion=0.05),
     "offset": parameter_sigmas(offset=0.03),
     "drift": parameter_sigmas(drift=0.002),
 }
@@ -32,8 +34,9 @@ _ALL_CAMERAS = {
     "all lenses": parameter_sigmas(focal=0.03, distortion=0.05),
 }
 BUMP_SIGMA, _UNSTEADY_SIGMA = np.radians(1.0), np.radians(0.5)
-_SKELETON_SIGMA = 0.03
-_CALIBRATION = ("rotated", "moved", "zoomed", "lens", *_ALL_CAMERAS)
+_SKELETON_SIGMAS = np.array([0.01, 0.01, 0.03, 0.015])  # shift, scale and stretch
+_SKELETON_SHIFT = 0.002  # The shift in an interval is this fraction of the person's size.
+_CALIBRATION = ("rotated", "moved", "zoomed", "stretched", "decentred", "distorted", *_ALL_CAMERAS)
 # These causes leave the cameras' geometry as it is. In a misdetection the detector shifts the
 # skeleton for one interval, and it may also draw one view's skeleton too large or small.
 _NOT_GEOMETRY = ("offset", "drift", "misdetection", "skeleton")
@@ -41,7 +44,16 @@ _NOT_GEOMETRY = ("offset", "drift", "misdetection", "skeleton")
 _FAMILIES = (_CALIBRATION, ("bump", "misdetection"))
 _CAUSE_LOG_PRIOR = -3.0  # A given cause is present in about one take of twenty.
 # These differ. The best hypothesis alone sets the clocks, so their causes must lead by more.
-_LOG_PRIORS = {"offset": -6.0, "drift": -7.0, "all moved": -4.0, "all lenses": -7.0}
+_LOG_PRIORS = {
+    "rotated": -2.0,
+    "moved": -4.0,
+    "decentred": -4.0,
+    "stretched": -5.0,
+    "offset": -6.0,
+    "drift": -7.0,
+    "all moved": -4.5,
+    "all lenses": -7.0,
+}
 _PLAUSIBLE = 4.0  # The data cannot tell apart hypotheses whose log probabilities differ by less.
 _REGION_SIGMAS = 1.5  # The region's radius, in standard deviations of the posterior.
 # A movement that is known to within this fraction of the person's size is made in full.
@@ -96,10 +108,12 @@ def explain(equations: Equations, recalibrate: bool) -> Explanation:
     others = [(cause, scale) for cause, scale in best if cause.kind in kept]
     prior = _prior(equations, needed + others)
     mean, _ = equations.likelihood.posterior(prior)
-    correction = _least_movement(equations, needed, others)
+    rivals = len({cause for cause, _ in needed}) > len(minimal[0])
+    alone = not rivals and all(cause.view is not None for cause, _ in needed)
+    correction = _least_movement(equations, needed, others, alone)
     # One hypothesis is simpler than a blend of several, if it puts the people in the same place.
-    for causes in minimal[:_MAX_CONSIDERED] if len(minimal) > 1 else ():
-        simpler = _least_movement(equations, causes, others)
+    for causes in minimal[:_MAX_CONSIDERED] if rivals else ():
+        simpler = _least_movement(equations, causes, others, alone=False)
         distance = np.sqrt((simpler - correction) @ equations.movement @ (simpler - correction))
         if distance < _NEGLIGIBLE_MOVEMENT * equations.person_size:
             correction = simpler
@@ -131,7 +145,11 @@ def _causes(equations: Equations) -> Iterator[Cause]:
     for v in equations.views:
         for kind, sigmas in _ONE_CAMERA.items():
             yield cause(kind, v, equations.spread(sigmas, [v]))
-        yield Cause("skeleton", v, equations.scales[[v]], np.full(1, _SKELETON_SIGMA))
+        # The point about which a skeleton is scaled moves with the pose, and so shifts it.
+        prior = np.zeros(equations.size)
+        prior[equations.skeletons[v]] = _SKELETON_SIGMAS
+        prior[equations.turns[:, v, :2]] = _SKELETON_SHIFT * equations.apparent_sizes[v]
+        yield cause("skeleton", v, prior)
         for unknowns in equations.steps[:, v]:
             yield Cause("bump", v, unknowns, np.full(3, BUMP_SIGMA))
         for unknowns in equations.turns[:, v]:
@@ -196,11 +214,15 @@ def _extensions(
 
 
 def _least_movement(
-    equations: Equations, faults: list[tuple[Cause, float]], others: list[tuple[Cause, float]]
+    equations: Equations,
+    faults: list[tuple[Cause, float]],
+    others: list[tuple[Cause, float]],
+    alone: bool,
 ) -> np.ndarray:
     """[K] the correction of the faults, within its confidence region, that moves the people least.
 
-    The other causes are fitted too, but not corrected. Neither is an unsteady camera.
+    The other causes are fitted too, but not corrected. Neither is an unsteady camera. Faults of single
+    cameras that have no rival (`alone`) are corrected in full, if that surely does no harm.
     """
     correction = np.zeros(equations.size)
     free = np.setdiff1d(np.flatnonzero(_prior(equations, faults)), equations.turns)
@@ -211,6 +233,10 @@ def _least_movement(
     root = np.linalg.cholesky(covariance[np.ix_(free, free)])
     variances, axes = np.linalg.eigh(root.T @ equations.movement[np.ix_(free, free)] @ root)
     centre = axes.T @ np.linalg.solve(root, mean[free])
+    # The full correction does harm only if the truth lies less than half way along it.
+    if alone and variances @ centre**2 > 2 * _REGION_SIGMAS * np.linalg.norm(variances * centre):
+        correction[free] = mean[free]
+        return correction
     costs = (variances / (_NEGLIGIBLE_MOVEMENT * equations.person_size) ** 2 - 1).clip(0)
     # The solution lies on this path, by the method of Lagrange multipliers.
     path = centre / (1 + np.append(0, np.geomspace(1e-6, 1e3, 200))[:, None] * costs)

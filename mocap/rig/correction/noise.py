@@ -15,16 +15,18 @@ import numpy as np
 from calib import arrays
 from mocap.rig.correction.fit import MIN_NOISE, Fit, camera_medians
 
-# The standard deviations of what the joints share.
-SKELETON_SHIFT = 0.003  # The lasting shift, as a fraction of the person's size.
-SKELETON_SCALE = 0.01  # The lasting scale, relative.
-INTERVAL_SHIFT = 0.4  # The shift in one interval, as a multiple of a keypoint's error.
+# These are the standard deviations of what a real detector's joints share. The lasting shift is a
+# fraction of the person's size, and is followed by the relative scale and stretch.
+SKELETON_SIGMAS = np.array([0.003, 0.003, 0.01, 0.005])
+INTERVAL_SHIFT = 0.4  # The shift in one interval is this multiple of a keypoint's error.
+# A real detector's slow and lasting errors reach this fraction of the person's size.
+_REAL_CORRELATED_ERROR = 0.005
 
 # An interval lasts as long as a detector repeats an error, within limits that bound the time.
 _INTERVAL_SECONDS, _MIN_INTERVALS, _MAX_INTERVALS = 0.5, 6, 12
 _MAX_CAMERA_INTERVALS, _FEWEST_INTERVALS = 60, 3  # A large rig has fewer intervals.
 _CAUCHY_SCALE = 2.0  # An error of this many times the median has half the weight.
-_MIN_SHARE = 0.15  # Each of the three parts has at least this share of the variance.
+_MIN_SHARES = (0.15, 0.02, 0.02)  # The white, slow and lasting parts have at least these shares.
 _WHITE_INFLATION = 1.5  # Within an interval too, consecutive errors are somewhat correlated.
 _MAX_CORRELATION = 0.7  # The correlation between neighbouring joints is capped here.
 _MIN_RELATIVE_NOISE = 0.8  # No camera is taken to be more exact than this times the typical one.
@@ -54,6 +56,12 @@ class KeypointErrors:
     white: float
     slow: float
     bias: float
+
+    @property
+    def roughness(self) -> float:
+        """0 to 1: the correlated errors over a real detector's. The shared ones scale with it."""
+        correlated = np.median(self.sigmas) * np.sqrt(self.slow + self.bias)
+        return min(float(correlated) / _REAL_CORRELATED_ERROR, 1.0)
 
 
 def find_runs(fit: Fit) -> Runs:
@@ -133,7 +141,7 @@ def _variance_shares(residuals: np.ndarray, seen: np.ndarray) -> tuple[float, fl
 
     variance, within, across = products(residuals) / products(seen.astype(float)).clip(1)
     shares = np.array([variance - within, within - across, across]) / max(variance, 1e-12)
-    white, slow, bias = shares.clip(_MIN_SHARE, 1).tolist()
+    white, slow, bias = shares.clip(_MIN_SHARES, 1).tolist()
     return white, slow, bias
 
 

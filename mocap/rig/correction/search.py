@@ -14,9 +14,9 @@ from itertools import combinations, islice
 import numpy as np
 
 from calib.arrays import subsample
-from mocap.rig.correction.adjustment import fit_take
+from mocap.rig.correction.adjustment import adjust, fit_take
 from mocap.rig.correction.bumps import find_step, recover_camera
-from mocap.rig.correction.clocks import round_clocks, search_offsets
+from mocap.rig.correction.clocks import drop_slight_changes, round_clocks, search_offsets
 from mocap.rig.correction.equations import INDEPENDENT_JOINTS, Equations
 from mocap.rig.correction.estimate import CLOCK, GEOMETRY, OFFSET, POSITION, ROTATION, Estimate
 from mocap.rig.correction.fit import Fit, evaluate
@@ -87,6 +87,12 @@ def _explain(sampler: Sampler, equations: Equations) -> tuple[Explanation, Fit]:
     fit = equations.fit
     as_calibrated = evaluate(fit.estimate.with_values(np.s_[:, GEOMETRY], 0), fit.sample)
     recalibrate = (fit.camera_errors < _MAX_FITTED_ERROR * as_calibrated.camera_errors).any()
+    # Noise in the velocities favours the clocks at which the sample was read. So a slight change
+    # of a clock has to prove itself on a sample that is read without it.
+    simpler = drop_slight_changes(fit.estimate, fit.sample.times)
+    if sampler.is_stale(fit.sample, simpler):
+        sample = sampler.sample(simpler, fit.sample.frames)
+        equations = Equations(evaluate(simpler, sample), equations.views)
     for _ in range(_MAX_PASSES):
         explanation = explain(equations, bool(recalibrate))
         estimate, fit = explanation.estimate, equations.fit
@@ -94,12 +100,13 @@ def _explain(sampler: Sampler, equations: Equations) -> tuple[Explanation, Fit]:
         change = estimate.values - fit.estimate.values
         change[:, POSITION] /= equations.distances[:, None]
         if sampler.is_stale(fit.sample, estimate):
-            sample = sampler.sample(estimate, fit.sample.frames)
+            equations = adjust(
+                estimate, sampler.sample(estimate, fit.sample.frames), equations.views
+            )
         elif corrects and np.abs(change[:, GEOMETRY]).max() > _CONVERGED:
-            sample = fit.sample
+            equations = Equations(evaluate(estimate, fit.sample), equations.views, equations.noise)
         else:
             break
-        equations = Equations(evaluate(estimate, sample), equations.views)
     estimate = round_clocks(estimate, float(np.ptp(fit.sample.times)), sampler.fps)
     explanation = replace(explanation, estimate=estimate)
     if corrects and not _is_worthwhile(explanation, equations):

@@ -41,7 +41,7 @@ def test_a_nonstandard_unit_must_be_given(small_scene):
 
 def test_units_override_what_a_format_assumes(small_scene):
     misread = small_scene.rig.transformed(0.001)
-    assert "--units" in prepare_rig(misread, small_scene.detections)[1][0]
+    assert "`units=`" in prepare_rig(misread, small_scene.detections)[1][0]
     rig, _ = prepare_rig(misread, small_scene.detections, units="m")
     np.testing.assert_allclose(centres(rig), centres(small_scene.rig))
 
