@@ -97,7 +97,8 @@ def _disagreement(metrics: TakeMetrics, checks: Results) -> Iterator[Finding]:
         "Not every camera agrees with the result",
         checks,
         "A camera may have moved since the calibration, carry another camera's name, or be out of "
-        "sync, or the detector may fail in its view: `mocap report --video` shows which. "
+        "sync, or the detector may fail in its view: `mocap report` with `video=True` shows "
+        "which. "
         "Calibrate again, give its offset with `sync=`, or leave it out with `cameras=`.",
     ):
         if not majority:

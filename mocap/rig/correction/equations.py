@@ -80,7 +80,7 @@ class Equations:
     """The equations of K unknowns, all zero for the rig as given. These arrays index them:
 
     - `cameras` [V, PARAMETERS]. The reference camera's clock is the take's, so its clock's
-      unknowns shift all the other clocks together.
+      unknowns shift all the other clocks together. An offset is that at the sample's start.
     - `skeletons` [V, 4], how the detector shifts, scales and stretches the skeleton.
     - `steps` [S, V, 3], the rotations at the estimate's steps.
     - `turns` [C, V, 3], a further rotation in each interval of the take.
@@ -96,6 +96,7 @@ class Equations:
         self.steps, self.turns = np.split(self._columns.size + further, [steps])
         self.cameras, self.size = self._columns[:, :PARAMETERS], self._columns.size + further.size
         self.skeletons = self._columns[:, PARAMETERS:_RESIDUAL]
+        self._start = fit.sample.times[0] if len(fit.sample.times) else 0.0
         self.distances = np.nan_to_num(camera_medians(fit.depths), nan=1.0)  # [V] of the people
         self.apparent_sizes = np.nan_to_num(camera_medians(fit.sample.sizes), nan=0.0)  # [V]
 
@@ -109,7 +110,9 @@ class Equations:
         """[K] the unknowns at the fit."""
         estimate, origin = self.fit.estimate, np.zeros(self.size)
         origin[self.cameras] = estimate.values
-        origin[self.cameras[:, OFFSET]] -= estimate.given_offsets
+        origin[self.cameras[:, OFFSET]] -= (
+            estimate.given_offsets + self._start * estimate.values[:, DRIFT]
+        )
         origin[self.cameras[:, CLOCK]] -= origin[self.cameras[self.views[0], CLOCK]]
         origin[self.steps] = np.reshape([x.rotations for x in estimate.steps], self.steps.shape)
         return origin
@@ -119,7 +122,7 @@ class Equations:
         values = unknowns[self.cameras]
         values[others, CLOCK] += values[reference, CLOCK]
         values[reference, CLOCK] = 0
-        values[:, OFFSET] += estimate.given_offsets
+        values[:, OFFSET] += estimate.given_offsets + self._start * values[:, DRIFT]
         pairs = zip(estimate.steps, unknowns[self.steps], strict=True)
         steps = tuple(replace(step, rotations=rotations) for step, rotations in pairs)
         return replace(estimate, values=values, steps=steps)
@@ -182,7 +185,7 @@ class Equations:
     def _rows(self) -> np.ndarray:
         """[N, V, J, 2, _WIDTH] each keypoint's Jacobian and residual, over the person's size."""
         fit, sample = self.fit, self.fit.sample
-        plane, times = fit.projected, sample.times[sample.rows]
+        plane, times = fit.projected, sample.times[sample.rows] - self._start
         cameras = map(fit.estimate.camera, range(plane.shape[1]))
         axes = np.array([camera.rotation for camera in cameras])[:, None]
         rows = np.zeros((*plane.shape, _WIDTH))

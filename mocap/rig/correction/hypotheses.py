@@ -221,8 +221,8 @@ def _least_movement(
 ) -> np.ndarray:
     """[K] the correction of the faults, within its confidence region, that moves the people least.
 
-    The other causes are fitted too, but not corrected. Neither is an unsteady camera. Faults of single
-    cameras that have no rival (`alone`) are corrected in full, if that surely does no harm.
+    The other causes are fitted too, but not corrected. Neither is an unsteady camera. Faults of
+    single cameras that have no rival (`alone`) are corrected in full, if that surely does no harm.
     """
     correction = np.zeros(equations.size)
     free = np.setdiff1d(np.flatnonzero(_prior(equations, faults)), equations.turns)

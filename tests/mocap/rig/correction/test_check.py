@@ -200,6 +200,11 @@ def test_a_wrong_focal_length_is_not_taken_for_a_rotation(exact_pair, factor):
     assert movement(exact_pair, check(wrong)[1]) < movement(exact_pair, wrong.rig) + 0.005
 
 
+def test_exact_keypoints_show_which_of_two_cameras_was_rotated(exact_pair):
+    _, rig, found = check(with_camera(exact_pair, 1, (2, 1, 0)))
+    assert kinds(found["corrected"]) == [("cam2", "pose")] and movement(exact_pair, rig) < 0.02
+
+
 def test_a_skeleton_that_is_drawn_too_large_changes_nothing(exact_pair):
     keypoints = exact_pair.detections.views[1].keypoints.copy()
     centres = keypoints[..., :2].mean(1, keepdims=True)
@@ -223,11 +228,11 @@ def test_the_jump_shows_a_bump_along_the_epipolar_lines(exact_pair):
     assert np.degrees(bump["rotation"]) == pytest.approx([0.5, 2, 0], abs=0.3)
 
 
-def test_a_saved_calibration_carries_its_uncertainty(exact_pair, tmp_path):
-    detections, rig, found = check(with_camera(exact_pair, 1, (3, 1, 0)))
+def test_a_saved_calibration_carries_its_uncertainty(pair, tmp_path):
+    detections, rig, found = check(with_camera(pair, 1, (3, 1, 0)))
     save_refined(rig, detections, tmp_path, "given.toml")
     saved = read_rig(tmp_path / "calibration-refined.toml")
-    again = check(replace(exact_pair, rig=saved))[2]
+    again = check(replace(pair, rig=saved))[2]
     assert again["corrected"] == [] and again["position_error"] >= found["position_error"] > 0.03
     assert saved.transformed(1000).position_error == pytest.approx(1000 * found["position_error"])
 
