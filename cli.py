@@ -14,6 +14,7 @@ from mocap.commands import (
     info,
     kinematics,
     kinetics,
+    live,
     record,
     report,
     stages,
@@ -38,6 +39,7 @@ app.callback()(info.global_options)
 app.command()(stages.run)
 app.command()(demo.demo)
 app.command()(record.record)
+app.command()(live.live)
 app.command()(stages.detect)
 app.command("import")(stages.import_files)
 app.command()(stages.match)

@@ -23,7 +23,10 @@ from .io.stagefile.edit_list import read_edits as read_edits
 from .io.stagefile.hdf5 import load as load
 from .io.stagefile.hdf5 import opened as opened
 from .io.stagefile.hdf5 import save as save
+from .live.estimator import Poses as Poses
+from .live.person import LivePerson as LivePerson
 from .live.recording import record as record
+from .live.session import live_poses as live_poses
 from .pipeline.api import detect as detect
 from .pipeline.api import match as match
 from .pipeline.api import run as run

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +17,7 @@ from mocap.commands.options import DEFAULT_OUT, Config
 from mocap.commands.view import Browser, Port, open_page
 
 if TYPE_CHECKING:
+    from mocap.io.video.planes import Image
     from mocap.live.camera import CameraStatus
     from mocap.live.cameras import Cameras
     from mocap.viz.live import LivePage
@@ -50,85 +52,80 @@ def record(
     from mocap.live import recording
 
     out = out or Path(time.strftime("take-%Y%m%d-%H%M%S"))
-    latest: Sequence[CameraStatus] = ()
-    with ExitStack() as stack, until_interrupted():
-        page: LivePage | None = None
-        show: Callable[[str, Sequence[str]], None] | None = None
+    with closing(Display("mocap record", preview, port, browser)) as display, until_interrupted():
 
         def watch(cameras: Cameras) -> None:
-            nonlocal latest, page, show
-            latest = cameras.statuses()
-            if show is None:
-                console.say(f"Recording into {out}. Ctrl-C stops.", "bold")
-                if preview:
-                    page = stack.enter_context(served_page(latest, "mocap record", port, browser))
-                show = stack.enter_context(status_display(page))
-            show(f"Recording: {cameras.elapsed():.0f} s", list(map(describe, latest)))
-            if page is not None and page.is_watched:
-                page.show_images({n: c.frame.pixels for n, c in cameras.take().items()})
+            display.show(f"Recording into {out}: {cameras.elapsed():.0f} s", cameras.statuses())
+            if display.page and display.page.is_watched:
+                display.show_images({n: each.frame.pixels for n, each in cameras.take().items()})
 
-        latest = recording.record(
-            sources,
-            out,
-            config=config,
-            notify=note,
-            watch=watch,
-            size=size,
-            fps=fps,
-            seconds=seconds,
+        options = {"size": size, "fps": fps, "seconds": seconds}
+        display.cameras = recording.record(
+            sources, out, config=config, notify=note, watch=watch, **options
         )
-    if any(status.frames for status in latest):
-        report_take(latest, out)
+    report_take(display.cameras, out)
 
 
 def note(message: str) -> None:
     console.notes([message])
 
 
-def describe(status: CameraStatus) -> str:
-    rate = f"{status.fps:.1f} fps" if status.state == "running" else status.state
-    return f"{status.name}: {status.size[0]}x{status.size[1]}, {rate}, {status.dropped} dropped"
+def report_take(cameras: Sequence[CameraStatus], out: Path) -> None:
+    if any(camera.frames for camera in cameras):
+        rows = [(c.name, "{}x{}".format(*c.size), c.frames, c.dropped) for c in cameras]
+        console.table(("camera", "size", "frames", "dropped"), rows, f"Recorded {out}")
+        console.next_step(["run", str(out)], DEFAULT_OUT)
 
 
-def report_take(statuses: Sequence[CameraStatus], out: Path, *options: str) -> None:
-    rows = [(s.name, f"{s.size[0]}x{s.size[1]}", s.frames, s.dropped) for s in statuses]
-    console.table(("camera", "size", "frames", "dropped"), rows, f"Recorded {out}")
-    console.next_step(["run", str(out), *options], DEFAULT_OUT)
+class Display:
+    """A headline and each camera's status, in the terminal and on the page."""
+
+    def __init__(self, title: str, preview: bool, port: int, browser: bool) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        self._terminal = Live(console=Console(stderr=True), transient=True, auto_refresh=False)
+        self.is_terminal, self._browser = self._terminal.console.is_terminal, browser
+        self.cameras: Sequence[CameraStatus] = ()  # as last shown
+        self.page: LivePage | None = None
+        if preview:  # before the cameras start, since loading it takes a second
+            from mocap.viz import live
+
+            self.page = live.LivePage(title, port)
+
+    def show(self, headline: str, cameras: Sequence[CameraStatus]) -> None:
+        from rich.text import Text
+
+        if not self.cameras:
+            self._start()
+        self.cameras, lines = cameras, list(map(_describe, cameras))
+        if self.is_terminal:
+            self._terminal.update(Text("\n  ".join([headline, *lines])), refresh=True)
+        if self.page:
+            self.page.show_status(headline, lines)
+
+    def show_images(self, images: Mapping[str, Image]) -> None:
+        if self.page and self.page.is_watched:
+            self.page.show_images([camera.name for camera in self.cameras], images)
+
+    def close(self) -> None:
+        self._terminal.stop()
+        if self.page:
+            self.page.close()
+
+    def _start(self) -> None:
+        console.say("The cameras are running. Ctrl-C stops.", "bold")
+        if self.page:
+            console.say(f"The preview is at {self.page.server.url}")
+            if self._browser:
+                threading.Thread(target=open_page, args=[self.page.server.url], daemon=True).start()
+        if self.is_terminal:
+            self._terminal.start()
 
 
-@contextmanager
-def served_page(
-    cameras: Sequence[CameraStatus], title: str, port: int, browser: bool
-) -> Iterator[LivePage]:
-    from mocap.viz.live import LivePage
-
-    with closing(LivePage([camera.name for camera in cameras], title, port)) as page:
-        console.say(f"The preview is at {page.server.url}")
-        if browser:
-            open_page(page.server.url)
-        yield page
-
-
-@contextmanager
-def status_display(page: LivePage | None) -> Iterator[Callable[[str, Sequence[str]], None]]:
-    """Yield a function that shows a headline and some lines, in the terminal and on the page."""
-    from rich.console import Console
-    from rich.live import Live
-    from rich.text import Text
-
-    terminal = Console(stderr=True)
-    with ExitStack() as stack:
-        display = Live(console=terminal, transient=True, auto_refresh=False)
-        if terminal.is_terminal:
-            stack.enter_context(display)
-
-        def show(headline: str, lines: Sequence[str]) -> None:
-            if terminal.is_terminal:
-                display.update(Text("\n  ".join([headline, *lines])), refresh=True)
-            if page is not None:
-                page.show_status(headline, lines)
-
-        yield show
+def _describe(camera: CameraStatus) -> str:
+    rate = f"{camera.fps:.1f} fps" if camera.state == "running" else camera.state
+    return f"{camera.name}: {camera.size[0]}x{camera.size[1]}, {rate}, {camera.dropped} dropped"
 
 
 def _list_cameras() -> None:

@@ -29,6 +29,7 @@ Notify = Callable[[str], None]  # takes a message for the user; any thread may c
 
 _REOPEN_SECONDS = 0.5  # between attempts
 _RATE_SECONDS = 2.0  # over which the true frame rate is measured
+_RATE_TOLERANCE = 0.2  # so that 59.9 frames a second count as twice 30
 _DROP_INTERVALS = 1.75  # a longer gap between two frames means that some were dropped
 _STALL_INTERVALS, _MIN_STALL_SECONDS = 2.5, 0.12  # without a frame, after which none is awaited
 _MAX_BEHIND = 8  # packets; with more of them waiting, decoding skips to the next key frame
@@ -77,10 +78,10 @@ class Camera:
         self.failure: Exception | None = None  # what stops all cameras, such as a full disk
         self.writer: VideoWriter | None = None
         self._thread: threading.Thread | None = None
-        self._waiting: list[av.Packet | None] = []  # None asks the decoder for its last frames
+        self._waiting: list[av.Packet] = []
         self._recent_times: deque[float] = deque()
         self._last_arrival, self._last_time = -float("inf"), -float("inf")
-        self._frames = self._dropped = 0
+        self._frames = self._frames_taken = self._dropped = 0
         self._orientation: Orientation | None = None
         self._problem = ""  # why it is lost, as the user was last told
 
@@ -97,18 +98,25 @@ class Camera:
             self._thread.join(patience)
 
     @property
-    def has_frame(self) -> bool:
-        return bool(self._waiting)
+    def rate(self) -> float:
+        """The nominal frames a second."""
+        return self._connection.rate
+
+    def is_due(self, fps: float) -> bool:
+        """Whether a frame is waiting. Of a camera at twice this rate, every second one counts."""
+        stride = max(int(self.rate / fps + _RATE_TOLERANCE), 1)
+        return self._frames - self._frames_taken >= stride
 
     def stalls_at(self) -> float:
         """The time after which the next frame is overdue."""
-        patience = max(_STALL_INTERVALS / self._connection.rate, _MIN_STALL_SECONDS)
+        patience = max(_STALL_INTERVALS / self.rate, _MIN_STALL_SECONDS)
         return -float("inf") if self.has_ended else self._last_arrival + patience
 
     def take(self) -> Capture | None:
         """Decode what has arrived, and return the newest frame, if there is a new one."""
         with self._arrived:
             packets, self._waiting = self._waiting, []
+            self._frames_taken = self._frames
             connection, arrival = self._connection, self._last_arrival
         decoded = None
         for packet in packets:
@@ -142,7 +150,6 @@ class Camera:
             self.failure = error
         finally:
             with self._arrived:
-                self._waiting.append(None)
                 self.has_ended = True
                 self._arrived.notify_all()
 

@@ -19,7 +19,7 @@ from mocap.pipeline.live_settings import CameraSettings
 
 _VIDEO_FOLDER = "videos"
 _CLOSE_SECONDS = 0.5  # that a camera's thread is given to end
-_POLL_SECONDS = 0.1  # the longest wait, so that Ctrl-C is noticed on every system
+_POLL_SECONDS = 0.1  # the longest wait while no camera sends anything
 
 
 class Cameras:
@@ -84,13 +84,16 @@ class Cameras:
         files = [camera for camera in self.all if camera.is_recording]
         return not (files and all(camera.has_ended for camera in files))
 
-    def wait(self) -> None:
-        """Wait, briefly, until there is a new frame from each camera that has not stalled."""
-        deadline = self.clock.now() + _POLL_SECONDS
+    @property
+    def slowest_rate(self) -> float:
+        return min(camera.rate for camera in self.all)
+
+    def wait(self, fps: float) -> None:
+        """Wait until each camera that has not stalled has a frame due, at about this rate."""
         with self._arrived:
-            self._arrived.wait_for(lambda: any(c.has_frame for c in self.all), _POLL_SECONDS)
-            while awaited := [camera.stalls_at() for camera in self.all if not camera.has_frame]:
-                remaining = min(max(awaited), deadline + _POLL_SECONDS) - self.clock.now()
+            self._arrived.wait_for(lambda: any(c.is_due(fps) for c in self.all), _POLL_SECONDS)
+            while awaited := [camera.stalls_at() for camera in self.all if not camera.is_due(fps)]:
+                remaining = max(awaited) - self.clock.now()
                 if remaining <= 0:
                     break
                 self._arrived.wait(remaining)

@@ -36,7 +36,6 @@ _STREAM_OPTIONS = {
     "rtsp_transport": "tcp",  # UDP loses packets, which damages all frames up to the next key frame
     "http_proxy": "",  # a proxy would see the password, and cannot reach a local camera
     "allowed_media_types": "video",
-    "analyzeduration": "500000",  # microseconds
     "fpsprobesize": "0",
 }
 # Uncompressed video fills a USB 2 bus with one camera, so MJPEG is asked for first.
@@ -77,6 +76,8 @@ class Connection:
             self._container = stack.enter_context(self._open(settings))
             self._video = video = Decoder(self._container, Path(source.name))
             self.stream = video.stream
+            if not self.stream.width:
+                raise MocapError(f"{source} sent no key frame. Set it to send one every second.")
             self._stack = stack.pop_all()
         self.decoder = cast(VideoCodecContext, self.stream.codec_context)
         self.decoder.thread_count = 1  # frame threads would each hold a frame back

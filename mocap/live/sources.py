@@ -18,6 +18,7 @@ from mocap.io.video.sources import find_sources
 from mocap.live.devices import Device, list_devices
 
 _SCHEMES = ("rtsp", "rtsps", "http", "https")
+_MAX_STREAM_NAME = 12  # characters at the end of a URL's path; more may be an access token
 _NAMED = re.compile(r"(\w[\w-]{0,63})=(.+)", re.S)
 _URL = re.compile(r"([a-z][a-z0-9+]+):(?://)?(?:(.*)@)?(.*)", re.I | re.S)
 
@@ -104,7 +105,9 @@ def _parse_url(text: str) -> CameraSource:
         host = port = None
     if not host:
         raise MocapError(f"A URL has no valid host. Write it as {scheme}://HOST:PORT/PATH.")
-    stem = Path(url.path).stem if re.fullmatch(r"[\w/.-]*", url.path) else ""
+    stem = Path(url.path).stem
+    if not re.fullmatch(r"[\w/.-]*", url.path) or len(stem) > _MAX_STREAM_NAME:
+        stem = ""
     longer = "-".join(re.findall(r"\w+", f"{host} {port or ''} {stem}"))
     name = stem if is_camera_name(stem) and re.search(r"\d", stem) else longer
     address = f"{scheme}://{f'{credentials}@' if credentials else ''}{rest}"

@@ -17,7 +17,7 @@ from mocap.body.settings import SubjectSettings
 from mocap.errors import MocapError
 from mocap.io.limits import MAX_FILE_BYTES, MAX_RECORD_BYTES
 from mocap.pipeline.export_settings import ExportSettings
-from mocap.pipeline.live_settings import CameraSettings
+from mocap.pipeline.live_settings import CameraSettings, LiveSettings
 from mocap.pipeline.settings import (
     COMMON,
     PATH_OPTIONS,
@@ -35,6 +35,7 @@ _COMMAND_TABLES: dict[str, Any] = {
     "kinetics": KineticsSettings,
     "subject": SubjectSettings,
     "record": CameraSettings,
+    "live": LiveSettings,
 }
 # This is far above any real config file, and below a video that is given by mistake.
 _MAX_CONFIG_BYTES = 1_000_000

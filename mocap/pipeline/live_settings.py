@@ -7,6 +7,8 @@ import re
 from dataclasses import dataclass
 
 from mocap.errors import MocapError
+from mocap.pipeline.settings import TakeSettings
+from mocap.stages.detection.settings import DetectSettings
 
 _SIZE = re.compile(r"\s*([1-9]\d{1,3})\s*[xX*\u00d7]\s*([1-9]\d{1,3})\s*")
 _FPS_RANGE = (1, 1000)
@@ -39,3 +41,28 @@ class CameraSettings:
         """The width and the height."""
         width, height = re.findall(r"\d+", self.size)
         return int(width), int(height)
+
+
+@dataclass(frozen=True)
+class LiveSettings(CameraSettings):
+    """The options of `mocap live`. docs/live.md explains each."""
+
+    calib: str | None = None
+    height: float | None = None  # metres; it asks for a calibration from the people
+    units: str | None = None
+    up: str | None = None
+    sync: str = "check"
+    people: int | None = None
+    hands: bool = False
+    quality: str = "balanced"
+    vmc: tuple[str, ...] = ()  # HOST:PORT of each person's receiver
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # These two check the options that `mocap run` has too.
+        TakeSettings(units=self.units, up=self.up, height=self.height)
+        DetectSettings(people=self.people, quality=self.quality)
+
+    @property
+    def estimates_offsets(self) -> bool:
+        return self.sync.lower() in ("check", "auto")

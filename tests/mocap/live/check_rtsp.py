@@ -119,7 +119,7 @@ def test_a_killed_recording_of_reordered_frames_opens(server, eventually, tmp_pa
             return len(clock_errors(video)) > 60
 
     with (
-        filming(f"{server}/cam1", time.monotonic(), {"bf": "2", "preset": "superfast"}),
+        filming(f"{server}/cam1", time.monotonic(), {"g": "90", "bf": "2", "preset": "superfast"}),
         subprocess.Popen([sys.executable, "-c", "import cli; cli.main()", *arguments]) as process,
     ):
         try:

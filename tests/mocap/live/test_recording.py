@@ -71,7 +71,7 @@ def test_dropped_frames_are_counted_and_leave_a_gap(write_video, tmp_path):
 
 
 def test_only_the_newest_frame_is_taken(write_video, eventually, tmp_path):
-    sources = parse_sources(write_video(tmp_path / "cam1.mp4"))
+    sources = parse_sources(write_video(tmp_path / "cam1.avi", codec="mjpeg"))
     with closing(Cameras(sources, CameraSettings(), None, print)) as cameras:
         eventually(lambda: not cameras.are_running())
         frame = cameras.take()["cam1"].frame

@@ -47,6 +47,7 @@ def test_two_sources_of_one_name_are_refused():
         "rtsp:/admin:s3cret@a.example/live",
         "rstp://admin:s3cret@a.example/live",
         "admin:s3cret@a.example/live",
+        "rtsps://a.example:7441/Xk3s3cretQ9mLp2a",
         "a.example/video?pwd=s3cret",
         "http://a.example/video.cgi?user=admin&pwd=s3cret",
         "rtsp://a.example/user=admin_password=s3cret_channel=1.sdp",
