@@ -10,4 +10,5 @@ test-fbx: setup .venv-fbx/.installed
 	$(PYTHON) -m venv .venv-fbx
 	.venv-fbx/bin/python -m pip install -q "bpy==4.5.*" ufbx
 	npm install --silent --prefix .venv-fbx fbx2gltf
+	chmod +x .venv-fbx/node_modules/fbx2gltf/bin/*/FBX2glTF
 	touch $@

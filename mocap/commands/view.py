@@ -3,38 +3,50 @@
 import os
 import sys
 from contextlib import closing
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from mocap.commands import console
 from mocap.commands.exit_codes import until_interrupted
+from mocap.commands.export import BoneMapping
 from mocap.commands.options import DEFAULT_OUT, Out, Stage
 
 Port = Annotated[int, Option(min=0, max=65535, help="If it is busy, or 0, any free port is taken.")]
 Browser = Annotated[bool, Option(help="Open the page in your browser.")]
+Frame = Annotated[int | None, Option(metavar="N", help="Open at this frame.")]
+CharacterPath = Annotated[
+    Path | None, Option(metavar="FILE", help="Show the motion on this rigged GLB or VRM.")
+]
 
 
 def view(
     out: Out = DEFAULT_OUT,
     stage: Stage = None,
+    frame: Frame = None,
+    character: CharacterPath = None,
+    mapping: BoneMapping = None,
     port: Port = 8080,
     browser: Browser = True,
 ) -> None:
-    """Play the take in 3D in the browser. Only this machine can connect."""
-    from mocap.io.filesystem import temporary_copy
-    from mocap.io.stagefile.hdf5 import opened
-    from mocap.io.stagefile.workspace import find_stage_file
-    from mocap.viz.playback import opened_motion, take_name
+    """Play, edit and export the take in the browser. Only this machine can connect."""
+    from mocap.pipeline.viewing import ViewedFolder
 
-    with opened_motion(out, stage):  # any error names the file itself
-        path = find_stage_file(out, stage)
-    with temporary_copy(path) as copy, opened(copy) as motion:
+    with closing(ViewedFolder(out, stage, character, mapping)) as folder:
+        take = folder.open(lambda note: console.notes([note]))
+        from mocap.viz.viewer.editing import Workbench
         from mocap.viz.viewer.player import Player
 
-        with closing(Player(motion, take_name(out), port)) as player, until_interrupted():
-            console.say(f"The {motion.stage} motion is at {player.url}", "bold")
+        with (
+            closing(Player(take, port, frame)) as player,
+            closing(Workbench(player, folder, can_edit=stage is None)),
+            until_interrupted(),
+        ):
+            console.say(f"The {take.motion.stage} motion is at {player.url}", "bold")
             console.say("Ctrl-C stops the viewer.")
+            if frame not in (None, player.frame):
+                console.notes([f"The take has no frame {frame}, so it opens at {player.frame}."])
             if browser:
                 open_page(player.url)
             player.run()

@@ -11,13 +11,13 @@ from calib.camera import Camera
 from mocap.data import Floor
 from mocap.viz.playback import Playback
 
-# All chosen for appearance.
 ELEVATION_DEGREES = 16
 MARGIN = 0.3  # metres around the joints
 _SAMPLED_FRAMES = 12
 _TURNS = np.arange(-180, 180, 10)  # degrees from the preferred direction that are tried
-_TURN_COST = 0.25  # in log size, of a half turn; any turn must also enlarge people by _MIN_GAIN
-_MIN_GAIN, _OVERLAP_COST = 0.2, 1.0
+# A view's cost is the logarithm of its distance, plus these for a half turn from the preferred
+# direction, for any turn at all, and for one person hiding another.
+_TURN_COST, _MIN_GAIN, _OVERLAP_COST = 0.25, 0.2, 1.0
 _BODY_WIDTH = 0.6  # metres
 
 

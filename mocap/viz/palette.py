@@ -5,6 +5,7 @@ Colour = tuple[int, int, int]
 MEASURED: Colour = (176, 205, 222)
 GENERATED: Colour = (255, 166, 0)
 MISSING: Colour = (190, 34, 52)
+DOUBTFUL: Colour = (107, 63, 160)
 BEFORE: Colour = (130, 138, 150)  # the measurement before cleaning
 
 # No person is amber or red: those mean generated and missing.

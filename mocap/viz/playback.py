@@ -18,10 +18,10 @@ from mocap.io.stagefile.workspace import MOTION_STAGES, current_stages, find_sta
 from mocap.skeleton import BODY_JOINTS, FINGER_JOINTS, LIMB_JOINTS, bones
 from mocap.viz import palette
 
-_MAX_MARKERS = 30  # drawn of an unknown skeleton; chosen to keep the report legible and small
-_FINGER_THICKNESS = 0.3  # of the limbs'; chosen for appearance
+_MAX_MARKERS = 30  # are drawn of an unknown skeleton, which keeps the report legible
+_FINGER_THICKNESS = 0.3  # as a fraction of the limbs' thickness
 
-_BLOCK_ROWS = 256  # read at a time; chosen so that a seek stays quick
+_BLOCK_ROWS = 256  # are read at a time, so that a seek stays quick
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,7 @@ def opened_motion(
         motion = stack.enter_context(opened(path))
         if not isinstance(motion, Motion):
             raise MocapError(
-                f"{path} holds no 3D motion. Choose a --stage from {', '.join(MOTION_STAGES)}."
+                f"{path} holds no 3D motion. Choose a `stage=` from {', '.join(MOTION_STAGES)}."
             )
         current = current_stages(out) if earlier and motion.rig else {}
         is_current = earlier is not None and {earlier, path.stem} <= current.keys()

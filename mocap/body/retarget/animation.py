@@ -36,7 +36,7 @@ class Scene:
         return cls(from_ground, world.floor_height)
 
     @classmethod
-    def on_floor(cls, world: World, lock_feet: bool) -> Scene:
+    def on_floor(cls, world: World, lock_feet: bool = False) -> Scene:
         """The scene with a level floor at height 0, and its origin under the action."""
         scene = cls.of(world, align_up(np.array(Z_UP), Y_UP) @ world.floor.axes, world.floor.origin)
         return replace(scene, lock_feet=lock_feet)

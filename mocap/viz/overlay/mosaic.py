@@ -67,7 +67,7 @@ def render_mosaics(
 ) -> Generator[np.ndarray, None, None]:
     """uint8 [height, width, 3] RGB for each `stride`th frame, and one image for an empty take."""
     playback, check = Playback(motion), RigCheck.of(motion)
-    frames, numbers = _timeline(motion, detections, playback.frames)
+    frames, numbers = camera_frames(motion, detections, playback.frames)
     columns, rows, size = layout = _choose_layout(motion)
     with ExitStack() as stack:
         tiles = _make_tiles(motion, detections, layout, motion.fps / stride, stack, notes)
@@ -78,14 +78,14 @@ def render_mosaics(
                 number = int(numbers[name][row]) if name in numbers else -1
                 if isinstance(tile, CameraTile):
                     tile.follow_corrections(check, int(frames[row]))
-                _paste(image, tile.draw(people, playback.figure, number), index, size)
+                paste(image, tile.draw(people, playback.figure, number), index, size)
             _draw_footer(image, motion, int(frames[row]), bool(numbers))
             yield image
             if progress:
                 progress(min(row + stride, len(frames)), len(frames))
 
 
-def _timeline(
+def camera_frames(
     motion: Motion, detections: Detections | None, with_people: np.ndarray
 ) -> tuple[np.ndarray, dict[str | None, np.ndarray]]:
     """The frames [T] to show, and the cameras' own frame numbers [T] where those are known."""
@@ -147,7 +147,7 @@ def _make_tiles(
     ]
 
 
-def _paste(image: np.ndarray, tile: np.ndarray, index: int, size: tuple[int, int]) -> None:
+def paste(image: np.ndarray, tile: np.ndarray, index: int, size: tuple[int, int]) -> None:
     row, column = divmod(index, image.shape[1] // size[0])
     height, width = tile.shape[:2]
     top, left = row * size[1] + (size[1] - height) // 2, column * size[0] + (size[0] - width) // 2

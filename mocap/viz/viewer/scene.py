@@ -16,9 +16,9 @@ from mocap.viz import palette
 from mocap.viz.framing import image_size
 from mocap.viz.playback import PersonPose, StickFigure
 
-# Chosen for appearance. Lengths are in metres.
+# Lengths are in metres.
 _BONE_RADIUS, _BEFORE_RADIUS, _JOINT_RADIUS, _GENERATED_RADIUS = 0.02, 0.008, 0.028, 0.036
-_MIN_MEASURED_HALO = 0.07  # smaller radii around every measured joint would hide the figure
+DOUBTFUL_METRES = 0.07  # a greater error is marked; halos on every joint would hide the figure
 _LABEL_HEIGHT = 0.2  # above a head or a camera
 _CAMERA_COLOUR = (70, 80, 96)
 
@@ -134,8 +134,9 @@ class PeopleNode:
             self.bones.add_cylinders(points[ends], _BONE_RADIUS * widths, bone_colours)
             self.shadows.add_cylinders(points[ends] * [1, 1, 0], _JOINT_RADIUS * widths, (0, 0, 0))
             if layers.uncertainty:
-                unsure = generated | (pose.uncertainty > _MIN_MEASURED_HALO)
-                self.halos.add_spheres(points[unsure], pose.uncertainty[unsure], palette.GENERATED)
+                unsure = generated | (pose.uncertainty > DOUBTFUL_METRES)
+                colour = palette.person_colour(person.index)
+                self.halos.add_spheres(points[unsure], pose.uncertainty[unsure], colour)
         if layers.before:
             points = self._floor.from_world(pose.before)
             radius = _BEFORE_RADIUS if layers.after else _BONE_RADIUS

@@ -1,22 +1,19 @@
-import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import psutil
 
 from mocap.io.stagefile.hdf5 import save
 
 
-def test_the_stage_file_is_not_open_while_the_viewer_runs(command, walker, tmp_path, monkeypatch):
-    path, seen = save(walker(3), tmp_path / "refined.h5"), []
+def test_no_stage_file_is_open_while_the_viewer_runs(command, walker, tmp_path, monkeypatch):
+    save(walker(3, first=10), tmp_path / "refined.h5")
+    seen = []
 
-    def make_player(motion, title, port):
-        def run():
-            held = [Path(file.path) for file in psutil.Process().open_files()]
-            seen.append((path.resolve() in held, motion.people["0"].positions[:].shape[0]))
+    def run(player):
+        held = {Path(file.path).parent for file in psutil.Process().open_files()}
+        seen.append((tmp_path.resolve() in held, player.frame, list(player.bodies.shown)))
 
-        return SimpleNamespace(url="here", run=run, close=lambda: None)
-
-    monkeypatch.setitem(sys.modules, "mocap.viz.viewer.player", SimpleNamespace(Player=make_player))
-    command("view", "--out", tmp_path, "--no-browser")
-    assert seen == [(False, 3)]
+    monkeypatch.setattr("mocap.viz.viewer.player.Player.run", run)
+    monkeypatch.setattr("mocap.pipeline.viewing.ViewedFolder.prepare", lambda _: None)
+    command("view", "--out", tmp_path, "--no-browser", "--port", "0", "--frame", "11")
+    assert seen == [(False, 11, ["0"])]

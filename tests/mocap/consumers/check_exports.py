@@ -159,6 +159,28 @@ def test_blender_reproduces_the_joint_positions(take, suffix, tmp_path, request)
     assert mean < 0.015
 
 
+def test_blender_poses_a_character_and_our_clip_drives_it(take, data, tmp_path):
+    """The avatar, as `character=` animates it, and with our FBX's rotations copied onto it."""
+    avatar = data / "character/brunette-t.glb"
+    body = as_body(take[0])
+    fbx, animated = export(body, tmp_path, "fbx", person="0", character=avatar, rate=30)
+    program = [ROOT / ".venv-blender/bin/python", HERE / "in_blender_character.py", "--"]
+    errors = run_consumer(program, [fbx, animated, avatar], tmp_path)
+    print(f"\nlimbs differ from the FBX's by at most, in degrees: {errors}")
+    assert errors["retargeted"] < 0.5 and errors["copied"] < 3
+
+
+def test_the_validator_finds_no_new_error_in_a_character_or_vrma(take, data, tmp_path):
+    avatar, modules = data / "character/brunette-t.glb", str(ROOT / ".venv-gltf" / "node_modules")
+    program = ["node", HERE / "in_validator.js"]
+    before, vrma, after = (
+        run_consumer(program, [path], tmp_path, NODE_PATH=modules)["issues"]
+        for path in (avatar, *export(take[0], tmp_path, "vrma", person="0", character=avatar))
+    )
+    assert after["messages"] == before["messages"]
+    assert vrma["numErrors"] == vrma["numWarnings"] == 0
+
+
 def test_the_validator_reports_no_issue(take, tmp_path):
     modules = str(ROOT / ".venv-gltf" / "node_modules")
     report = run_consumer(

@@ -31,7 +31,7 @@ def files(walker, with_fingers, tmp_path_factory):
     return [
         (path, parse_bvh(path.with_suffix(".bvh").read_text(), path.name), motion.fps)
         for motion in motions
-        for path in export(motion, tmp_path_factory.mktemp("x"), "fbx,bvh", ground=True, hands=True)
+        for path in export(motion, tmp_path_factory.mktemp("x"), "fbx,bvh", hands=True)
         if path.suffix == ".fbx"
     ]
 
@@ -42,8 +42,13 @@ def read_with(script, files, tmp_path, *separator):
     return zip(files, json.loads((tmp_path / "result.json").read_text()), strict=True)
 
 
-def assert_joints_match(bvh, positions):
-    distance = np.linalg.norm(positions - bvh.forward()[0], axis=-1).max()
+def names_of(bvh):
+    return [f"mixamorig:{name}" for name in bvh.names]
+
+
+def assert_joints_match(bvh, positions, rows=slice(None)):
+    same = [not name.endswith("ToeBase") for name in bvh.names]  # Mixamo's is on the floor
+    distance = np.linalg.norm(positions - bvh.forward()[0][rows], axis=-1)[:, same].max()
     print(f"\n{len(bvh.names)} joints, {len(positions)} frames: at most {distance * 1000:.4f} mm")
     assert distance < 0.001
 
@@ -56,8 +61,8 @@ def pose(bvh, translations, quaternions):
 
 def test_blender(files, tmp_path):
     for (_, bvh, fps), scene in read_with("in_blender_fbx.py", files, tmp_path, "--"):
-        assert set(scene["bones"]) == set(bvh.names)
-        positions = np.stack([scene["bones"][name] for name in bvh.names], axis=1)
+        assert set(scene["bones"]) == set(names_of(bvh))
+        positions = np.stack([scene["bones"][name] for name in names_of(bvh)], axis=1)
         assert_joints_match(bvh, positions)
         assert scene["fps"] == pytest.approx(fps, 1e-4)
         joints = (positions.min(axis=1) + positions.max(axis=1))[:, ::2] / 2
@@ -67,8 +72,8 @@ def test_blender(files, tmp_path):
 
 def test_ufbx(files, tmp_path):
     for (_, bvh, fps), scene in read_with("in_ufbx.py", files, tmp_path):
-        bones = [scene["bones"][name] for name in bvh.names]
-        assert [bone["parent"] for bone in bones[1:]] == [bvh.names[p] for p in bvh.parents[1:]]
+        bones = [scene["bones"][name] for name in names_of(bvh)]
+        assert [bone["parent"] for bone in bones[1:]] == [names_of(bvh)[p] for p in bvh.parents[1:]]
         positions = pose(bvh, *([b[key] for b in bones] for key in ("translations", "quaternions")))
         assert_joints_match(bvh, positions * scene["metres"])
         assert scene["fps"] == pytest.approx(fps, 1e-4)
@@ -104,11 +109,9 @@ def test_autodesk_sdk(files, tmp_path):
         translations, quaternions = (
             [
                 curves.get((name, key), np.tile(getattr(nodes[name], key), (len(rows), 1)))[shared]
-                for name in bvh.names
+                for name in names_of(bvh)
             ]
             for key in ("translation", "rotation")
         )
         positions = pose(bvh, translations, quaternions)
-        distance = np.abs(positions - bvh.forward()[0][rows[shared].round().astype(int)]).max()
-        print(f"\n{shared.sum()} frames: at most {distance * 1000:.4f} mm")
-        assert distance < 0.001
+        assert_joints_match(bvh, positions, rows[shared].round().astype(int))

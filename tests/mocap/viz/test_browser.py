@@ -93,8 +93,8 @@ def test_the_video_plays(browser, walker, save_take):
 
 
 @contextmanager
-def viewer(out):
-    arguments = ["view", "--out", str(out), "--port", "0", "--no-browser"]
+def viewer(out, *more):
+    arguments = ["view", "--out", str(out), "--port", "0", "--no-browser", *more]
     command = [sys.executable, "-c", "import cli; cli.main()", *arguments]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
@@ -114,15 +114,52 @@ def count_colours(page):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process")
-def test_the_viewer_draws_scrubs_and_plays(browser, with_cameras, cleaned, save_take):
+def test_the_viewer_is_worked_with_keys_and_clicks(browser, with_cameras, cleaned, save_take):
+    """One visit for all of it, because a browser without a graphics card is slow to start."""
     motion = cleaned(with_cameras(people=2, first=300), joint="nose")
-    with viewer(save_take(motion)) as address, visited(browser, address, 800, 440) as page:
+    motion.people["1"].positions[30:] += 2  # a jump, which the verdict finds
+    out = save_take(motion)
+    with viewer(out, "--frame", "332") as address, visited(browser, address, 800, 600) as page:
+
+        def arrives_at(frame):
+            page.get_by_text(f"Frame {frame} at").wait_for()
+
+        def button(name):
+            return page.get_by_role("button", name=name, exact=True)
+
         page.add_style_tag(content=".mantine-Notification-root { display: none }")
-        page.get_by_text("Frame 300 at 10.00 s").wait_for()
-        page.locator("input.mantine-NumberInput-input").fill("332")
-        page.get_by_text("Frame 332 at 11.07 s").wait_for()
+        arrives_at(332)
         page.get_by_text("Person 1: 1 generated").wait_for()
-        assert any(min(count_colours(page)) > 10 for _ in range(10))
-        page.get_by_role("button", name="Play").dispatch_event("click")
-        page.get_by_role("button", name="Pause").wait_for()
-        page.get_by_text("Frame 332 at").wait_for(state="detached")
+        assert any(min(count_colours(page)) > 3 for _ in range(10))
+        page.set_viewport_size({"width": 640, "height": 600})
+
+        # On a slow machine, clicks arrive together and before any timer has fired.
+        button("+1").evaluate("button => { for (let i = 0; i < 7; i++) button.click() }")
+        arrives_at(339)
+        for key in ("ArrowRight", "Shift+ArrowLeft", "ArrowLeft", "ArrowLeft"):
+            page.keyboard.press(key)
+        arrives_at(328)
+
+        page.keyboard.press("Space")
+        page.get_by_text("Frame 328 at").wait_for(state="detached")
+        box = page.get_by_label("Go to frame")
+        box.select_text()
+        box.press_sequentially("315", delay=100)
+        arrives_at(315)
+        button("Play").wait_for()
+        assert box.input_value() == "315"
+
+        strips = page.locator(".mocap-strips")
+        strips.click(position={"x": strips.bounding_box()["width"] * 50.5 / 60, "y": 8})
+        arrives_at(350)
+        page.get_by_role("tab", name="Findings").dispatch_event("click")
+        jump = page.locator("button[data-frame]").first
+        jump.dispatch_event("click")
+        arrives_at(re.search(r"(\d+):", jump.inner_text())[1])
+
+        box.fill("303")  # the second person's body leaves the scene
+        arrives_at(303)
+        page.get_by_role("tab", name="Export").dispatch_event("click")
+        button("Export").dispatch_event("click")
+        page.get_by_text("Wrote people.glb").wait_for()
+        assert (out / "export/refined/people.glb").is_file()
