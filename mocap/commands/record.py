@@ -72,8 +72,8 @@ def note(message: str) -> None:
 
 def report_take(cameras: Sequence[CameraStatus], out: Path) -> None:
     if any(camera.frames for camera in cameras):
-        rows = [(c.name, "{}x{}".format(*c.size), c.frames, c.dropped) for c in cameras]
-        console.table(("camera", "size", "frames", "dropped"), rows, f"Recorded {out}")
+        rows = [(c.name, "{}x{}".format(*c.size), f"{c.fps:.1f}", c.dropped) for c in cameras]
+        console.table(("camera", "size", "fps", "dropped frames"), rows, f"Recorded {out}")
         console.next_step(["run", str(out)], DEFAULT_OUT)
 
 

@@ -35,7 +35,7 @@ _DISAGREEMENT_SECONDS = 3.0  # in which two cameras see somebody and nobody is m
 _MAX_NOISE = 0.04  # metres; with a sound calibration, the keypoints' noise is 0.01 to 0.02
 _CHECKED_SECONDS = 8.0  # the rig is checked on so many, and not again before they have passed
 # Someone who appears this soon and this near is taken for the person who was lost there.
-_RETURN_SECONDS, _RETURN_METRES = 3.0, 1.0
+_RETURN_SECONDS, _RETURN_METRES, _RETURN_SPEED = 3.0, 0.5, 1.5  # the last in m/s
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,10 +143,8 @@ class PoseEstimator:
         """Check the rig, which interrupts the poses for about a second, so ever more rarely."""
         if self._time < self._check_at:
             return
-        self._check_at, self._check_interval = (
-            self._time + self._check_interval,
-            2 * self._check_interval,
-        )
+        self._check_at = self._time + self._check_interval
+        self._check_interval *= 2
         take = self._history.take(self._time - _CHECKED_SECONDS)
         found = correct_rig(take, self.rig or self._given, self._start_offsets, self._settings)
         if found is None:
@@ -189,18 +187,18 @@ class PoseEstimator:
         for label in [label for label in matched if label not in self._numbers]:
             (points,), _ = triangulate(model, matched[label][None])
             present = {number for other, number in self._numbers.items() if other in matched}
-            distances = {
-                number: np.fmin.reduce(length(tracker.positions - points))
-                for number, tracker in self._trackers.items()
-                if number not in present
-            }
-            near = [number for number, metres in distances.items() if metres < _RETURN_METRES]
+            lost = {n: each for n, each in self._trackers.items() if n not in present}
+            distances = {n: np.fmin.reduce(length(lost[n].positions - points)) for n in lost}
+            near = [n for n in lost if distances[n] < _reach(time - lost[n].measured_at)]
             free = next(number for number in count() if number not in self._trackers)
             number = min(near, key=distances.__getitem__, default=free)
-            if number >= (self._settings.people or math.inf):
-                continue
-            self._numbers = {k: n for k, n in self._numbers.items() if n != number} | {
-                label: number
-            }
-            if number == free:
+            if number < (self._settings.people or math.inf):
+                self._numbers = {other: n for other, n in self._numbers.items() if n != number}
+                self._numbers[label] = number
+                # It may be somebody else after all, so the body is measured afresh.
                 self._trackers[number] = PersonTracker(self._history.joint_names)
+
+
+def _reach(seconds: float) -> float:
+    """How many metres from their last pose someone may be, so long after two cameras saw them."""
+    return _RETURN_METRES + _RETURN_SPEED * seconds

@@ -52,7 +52,7 @@ class PersonTracker:
 
     def __init__(self, joint_names: tuple[str, ...]) -> None:
         self._names, self._fit = joint_names, SlidingFit(joint_names)
-        self.seen_at = -np.inf
+        self.seen_at = self.measured_at = -np.inf  # the last times in one view, and in two
         self.positions = np.full((len(joint_names), 3), np.nan)  # in world axes, as last fitted
 
     def step(
@@ -61,6 +61,8 @@ class PersonTracker:
         """Add the keypoints [V, J, 3]. Returns None until enough of the body has been seen."""
         (points,), (covariance,) = triangulate(model, keypoints[None])
         is_measured = np.isfinite(points[:, 0])
+        if is_measured.any():
+            self.measured_at = time
         if not is_measured.all():
             self._fill_from_rays(points, covariance, model, keypoints)
         rotation = world.to_ground[:, :3]
