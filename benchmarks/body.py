@@ -135,6 +135,7 @@ def switches() -> Iterator[tuple[str, AbstractContextManager]]:
         "Reprojection",
         "Smoothness",
         "GimbalDamping",
+        "SlowTwist",
         "FootContact",
         "JointLimits",
         "PosePrior",

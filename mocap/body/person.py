@@ -22,6 +22,7 @@ from mocap.body.terms import (
     JointLimits,
     Points,
     PosePrior,
+    SlowTwist,
     Smoothness,
     Term,
 )
@@ -94,8 +95,7 @@ class PersonModel:
     def pose_terms(self, seen: Observations, guess: np.ndarray) -> list[Term]:
         """The prior and the limits. In a gap, the prior holds a coordinate near its `guess`."""
         usual = np.tile(self._prior.mean, (len(guess), 1))
-        for suffix in SUFFIX.values():
-            arm = self.tree.columns(tuple(name + suffix for name in ARM_ANGLES))
+        for arm in self._arms:
             usual[:, arm] += guess[:, arm] - in_arm_range(guess[:, arm])  # its whole turns
         mean = np.where(observed_coordinates(self.tree, seen.joints), usual, guess)
         return [replace(self._prior, mean=mean), JointLimits(self.tree.lower, self.tree.upper)]
@@ -108,6 +108,7 @@ class PersonModel:
         terms: list[Term] = [
             Smoothness(times, looseness * acceleration_sigmas(self.tree)),
             GimbalDamping(times, first, middle),
+            SlowTwist(times, self._arms),
         ]
         present = [i for i, name in enumerate(_FOOT_POINTS) if name in self.names]
         if contacts is not None and present:
@@ -158,6 +159,13 @@ class PersonModel:
             weight = np.exp(np.maximum.accumulate(logs + decay) - decay)
             poses[:, column] = np.maximum(weight * pitch, self.tree.lower[column])
         return poses
+
+    @cached_property
+    def _arms(self) -> list[list[int]]:
+        return [
+            self.tree.columns(tuple(name + suffix for name in ARM_ANGLES))
+            for suffix in SUFFIX.values()
+        ]
 
     @cached_property
     def _prior(self) -> PosePrior:

@@ -17,7 +17,7 @@ from mocap.geometry.vectors import dot, length, rotate
 
 _HUBER_SIGMAS = 3.0  # a longer residual counts linearly
 _CAUCHY_SIGMAS = 2.4  # a residual of this length has half its weight
-_GIMBAL_SIGMA = 2.0  # radians per second
+_GIMBAL_SIGMA, _TWIST_SIGMA = 2.0, 3.0  # radians per second
 _LIMIT_SIGMA = np.radians(1.0)
 
 
@@ -147,6 +147,25 @@ class GimbalDamping:
         weight = (nearness[1:] + nearness[:-1])[:, posed.free] / 2
         weight /= _GIMBAL_SIGMA * np.diff(self.times)[:, None]
         return Residual(weight * np.diff(posed.poses[:, posed.free], axis=0), (-weight, weight))
+
+
+@dataclass(frozen=True, eq=False)
+class SlowTwist:
+    """An upper arm turns slowly about its own axis: r = (last' + sin(middle) first') / sigma.
+
+    A bent elbow easily overrules this. A straight one leaves the twist to the noise.
+    """
+
+    times: np.ndarray  # [T] seconds
+    joints: list[list[int]]  # the three coordinates of each
+
+    def residual(self, posed: Posed) -> Residual:
+        rates = np.zeros((len(self.times) - 1, len(self.joints), posed.poses.shape[1]))
+        for row, (first, middle, last) in enumerate(self.joints):
+            rates[:, row, first], rates[:, row, last] = np.sin(posed.poses[1:, middle]), 1
+        rates = rates[..., posed.free] / (_TWIST_SIGMA * np.diff(self.times)[:, None, None])
+        change = np.diff(posed.poses[:, posed.free], axis=0)
+        return Residual((rates @ change[..., None])[..., 0], (-rates, rates))
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,6 +44,7 @@ COVARIANCE = SPREAD @ SPREAD.mT + 1e-6 * np.eye(3)
         view(FRONT, POINTS + 0.01),
         terms.Smoothness(TIMES, np.full(len(TREE.rest), 50.0)),
         terms.GimbalDamping(TIMES, TREE.columns(("arm_flex_r",)), TREE.columns(("pro_sup_r",))),
+        terms.SlowTwist(TIMES, [TREE.columns(("arm_flex_r", "pro_sup_r", "arm_rot_r"))]),
         terms.FootContact(TIMES, ALL[-4:], np.full((4, 4), 0.7), np.ones((4, 3)), 0.1),
         terms.JointLimits(np.full(len(TREE.rest), 0.1), np.full(len(TREE.rest), 0.3)),
         pose_prior(TREE),
