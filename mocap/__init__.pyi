@@ -30,6 +30,7 @@ from .live.session import live_poses as live_poses
 from .pipeline.api import detect as detect
 from .pipeline.api import match as match
 from .pipeline.api import run as run
+from .pipeline.api import triangulate as triangulate
 from .pipeline.editing import edit as edit
 from .pipeline.editing import undo as undo
 from .pipeline.edits.applying import apply_edit as apply_edit
@@ -49,7 +50,6 @@ from .stages.inbetween.stage import inbetween as inbetween
 from .stages.inbetween.stage import regenerate as regenerate
 from .stages.matching.settings import MatchSettings as MatchSettings
 from .stages.triangulation.settings import TriangulateSettings as TriangulateSettings
-from .stages.triangulation.stage import triangulate as triangulate
 from .viz.report.page import report as report
 
 __version__: str

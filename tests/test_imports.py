@@ -14,7 +14,7 @@ HEAVY = {"numpy", "scipy", "h5py", "cv2", "numba", "torch", "openvino", "viser",
 STAGES = ("detection", "matching", "triangulation", "completion")
 # The packages of mocap/, lowest first. Each imports only those before it.
 LAYERS = (
-    "geometry", "world", "io", "rig", "stages", "body", "analysis", "viz", "pipeline",
+    "geometry", "world", "io", "rig", "stages", "body", "monocular", "analysis", "viz", "pipeline",
     "live", "research", "commands",
 )  # fmt: skip
 FORBIDDEN = {

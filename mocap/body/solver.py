@@ -39,12 +39,13 @@ def solve(
     initial: np.ndarray,
     free: np.ndarray,
     iterations: int = ITERATIONS,
+    first_damping: float = _DAMPING,
 ) -> np.ndarray:
     """The poses [T, Q] of least cost near `initial`. Only the coordinates `free` [F] change."""
     poses = np.array(initial, float)
     if not len(free):
         return poses
-    damping, previous = np.full(len(poses), _DAMPING), np.zeros((len(poses), len(free)))
+    damping, previous = np.full(len(poses), first_damping), np.zeros((len(poses), len(free)))
     for _ in range(iterations):
         system = normal_equations(terms, tree.forward(poses, markers, free))
         step = system.solve(damping)

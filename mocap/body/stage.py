@@ -11,6 +11,7 @@ import numpy as np
 from mocap.body.contact import CONTEXT_SECONDS, Contacts, estimate_contacts
 from mocap.body.initial_pose import guess_poses
 from mocap.body.model import PELVIS_POSITION
+from mocap.body.monocular import measurable_coordinates
 from mocap.body.observability import observed_coordinates
 from mocap.body.observations import Observations, point_names, read_observations, read_sample
 from mocap.body.person import PersonModel, shared_generic_tree
@@ -173,7 +174,9 @@ def _track_rows(
     positions[:, [names.index(name) for name in model.names]] = points
     is_known = np.isfinite(positions[..., 0])
     units = [1 if name in PELVIS_POSITION else np.degrees(1) for name in model.tree.coordinates]
-    coordinates = np.where(observed_coordinates(model.tree, seen.joints), poses * units, np.nan)
+    is_shown = observed_coordinates(model.tree, seen.joints)
+    is_shown &= measurable_coordinates(motion, model.tree.coordinates)
+    coordinates = np.where(is_shown, poses * units, np.nan)
     rows: dict[str, np.ndarray] = {
         "positions": positions,
         "source": np.where(is_known, read_rows(track.source, window.rows), Source.MISSING).astype(

@@ -37,15 +37,15 @@ class Term(Protocol):
     def residual(self, posed: Posed) -> Residual: ...
 
 
-def _huber(sigmas: np.ndarray) -> np.ndarray:
+def huber(sigmas: np.ndarray) -> np.ndarray:
     return np.sqrt(_HUBER_SIGMAS / np.maximum(np.abs(sigmas), _HUBER_SIGMAS))
 
 
-def _cauchy(sigmas: np.ndarray) -> np.ndarray:
+def cauchy(sigmas: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(1 + (sigmas / _CAUCHY_SIGMAS) ** 2)
 
 
-def _stacked(values: np.ndarray, *jacobians: np.ndarray) -> Residual:
+def stacked(values: np.ndarray, *jacobians: np.ndarray) -> Residual:
     """Flatten the axes of values [N, ...] and Jacobians [N, ..., F] into R."""
     shape = (len(values), int(np.prod(values.shape[1:])))
     return Residual(values.reshape(shape), tuple(j.reshape(*shape, j.shape[-1]) for j in jacobians))
@@ -67,12 +67,12 @@ class Points:
     def weighted(self, posed: Posed) -> tuple[np.ndarray, np.ndarray]:
         """The residuals [T, M, 3], and their derivatives [T, M, 3, 3] by the markers' positions."""
         values = rotate(self.whitening, posed.points - self.points)
-        weight = _huber(length(values))[..., None]
+        weight = huber(length(values))[..., None]
         return values * weight, self.whitening * weight[..., None]
 
     def residual(self, posed: Posed) -> Residual:
         values, by_position = self.weighted(posed)
-        return _stacked(values, by_position @ posed.jacobian)
+        return stacked(values, by_position @ posed.jacobian)
 
 
 def _inverse_cholesky(covariance: np.ndarray) -> np.ndarray:
@@ -106,10 +106,10 @@ class Reprojection:
         depth = np.where(local[..., 2:] > 0, local[..., 2:], np.inf)  # unseen behind the camera
         plane = local[..., :2] / depth
         values = (plane - self.keypoints) * self.weights[..., None]
-        robust = _cauchy(length(values))[..., None]
+        robust = cauchy(length(values))[..., None]
         by_position = rotation[:2] - plane[..., None] * rotation[2]
         by_position *= (self.weights[..., None] * robust / depth)[..., None]
-        return _stacked(values * robust, by_position @ posed.jacobian[:, self.markers])
+        return stacked(values * robust, by_position @ posed.jacobian[:, self.markers])
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ class Smoothness:
         before, after = 1 / (steps[:-1] * mean_step), 1 / (steps[1:] * mean_step)
         change = np.diff(posed.poses[:, posed.free], axis=0)
         values = after * change[1:] - before * change[:-1]
-        robust = _huber(values)
+        robust = huber(values)
         before, after = before * robust, after * robust
         return Residual(values * robust, (before, -before - after, after))
 
@@ -185,9 +185,9 @@ class FootContact:
         steps = np.diff(self.times)[:, None, None]
         velocity = np.diff(posed.points[:, self.markers], axis=0) / steps - self.belt[1:, None]
         weight = np.minimum(self.contact[1:], self.contact[:-1]) / self.sigma
-        weight = (weight * _cauchy(np.sqrt(dot(velocity, velocity)) / self.sigma))[..., None]
+        weight = (weight * cauchy(np.sqrt(dot(velocity, velocity)) / self.sigma))[..., None]
         jacobian, scale = posed.jacobian[:, self.markers], (weight / steps)[..., None]
-        return _stacked(velocity * weight, -scale * jacobian[:-1], scale * jacobian[1:])
+        return stacked(velocity * weight, -scale * jacobian[:-1], scale * jacobian[1:])
 
 
 @dataclass(frozen=True, eq=False)

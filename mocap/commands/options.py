@@ -32,7 +32,7 @@ Rig = Annotated[
 ]
 Height = Annotated[
     str | None,
-    Option("--height", metavar="METRES", help="Without a calibration: how tall the people are."),
+    Option("--height", metavar="METRES", help="With one camera or no calibration: how tall."),
 ]
 Range = Annotated[
     str | None, Option("--range", metavar="START:END", help="Only source frames START to END-1.")

@@ -1,4 +1,4 @@
-"""The public functions that combine several steps: `run`, `detect` and `match`."""
+"""The public functions that combine several steps: `run`, `detect`, `match`, `triangulate`."""
 
 from __future__ import annotations
 
@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from calib.camera import Rig
-from mocap.data import Detections, Matches, Progress
+from mocap.data import Detections, Matches, Motion, Progress
 from mocap.io.frame_range import parse_range
 from mocap.io.stagefile.workspace import stage_file
 from mocap.pipeline.config import load_settings, make_request
 from mocap.pipeline.inputs import locate, locate_footage
 from mocap.pipeline.match_input import calibrate, prepare
+from mocap.pipeline.one_camera import match_alone
 from mocap.pipeline.runner import start_run
+from mocap.rig.prepare import select_cameras
 from mocap.stages.detection.settings import DetectSettings
 from mocap.stages.matching.settings import MatchSettings
+from mocap.stages.triangulation.settings import TriangulateSettings
 
 
 def run(
@@ -31,7 +34,7 @@ def run(
     It prints nothing. Warnings are in the result's `notes`.
 
     Args:
-        path: The take: a folder of videos, image folders or keypoint files, or 3D motion.
+        path: The take: a video, a folder of videos, image folders or keypoints, or 3D motion.
         out: The folder for the stage files and `report.html`.
         config: A TOML file of settings, or the name of a preset.
         force: Also run the stages that are up to date.
@@ -124,7 +127,7 @@ def match(
         sync: "check" (the default), "auto", "none", offsets in seconds such as "cam2=0.5", or the
             path of a `sync.json`.
         rig_mode: "refine" corrects the calibration, and is the default; "fixed" does not.
-        height: Without a calibration, the people's mean height in metres.
+        height: With one camera or no calibration, the people's mean height in metres.
         units: The calibration's length unit, such as "mm". By default the file's, or inferred.
         up: The world's up axis, such as "z" or "-y". By default the file's, or inferred.
         progress: Called with the work done and the total.
@@ -140,7 +143,41 @@ def match(
 
     options = {"sync": sync, "rig": rig_mode, "height": height, "units": units, "up": up}
     take, plan = load_settings(None, cameras=cameras, **options).take, None
+    if len((chosen := select_cameras(detections, take.cameras)).views) == 1:
+        return match_alone(chosen, rig, take, settings)
     if rig is None:
         detections, calibration, plan = calibrate(detections, take)
         rig = calibration.rig
     return stage.match(*prepare(detections, rig, take, plan), settings, progress=progress)
+
+
+def triangulate(
+    matches: Matches,
+    settings: TriangulateSettings | None = None,
+    *,
+    progress: Progress | None = None,
+) -> Motion:
+    """Triangulate every person's joints. With one camera they are lifted: see docs/one-camera.md.
+
+    Args:
+        matches: The result of `match`, which holds the calibration and the measured noise.
+        settings: The defaults if None.
+        progress: Called with the frames done and their total, both summed over the people.
+
+    Returns:
+        The motion in metres. A joint that two or more views agree on has a position and a
+        covariance. Any other is NaN, and has the ray of one view if a camera sees it. A
+        detector's guesses at a hidden limb, and keypoints beyond the body's reach, count as unseen.
+
+    Example:
+        >>> import mocap
+        >>> motion = mocap.triangulate(mocap.load("mocap-out/matches.h5"))
+        >>> positions = motion.people["0"].positions[:]  # [frames, joints, 3]
+    """
+    if len(matches.rig.cameras) == 1:
+        from mocap.monocular.lifting import lift_matches
+
+        return lift_matches(matches, settings, progress)
+    from mocap.stages.triangulation import stage
+
+    return stage.triangulate(matches, settings, progress=progress)

@@ -21,8 +21,9 @@ from mocap.io.stagefile.workspace import COMMAND_OF_STAGE, stage_file
 from mocap.pipeline.calibration_files import calibrate_and_save, is_made_by_run, save_refined
 from mocap.pipeline.inputs import FOOTAGE, KEYPOINTS, MOTION, Input, input_digest
 from mocap.pipeline.match_input import prepare
+from mocap.pipeline.one_camera import find_lens, match_alone, require_scale
 from mocap.pipeline.settings import Options, Settings, TakeSettings, non_default_fields
-from mocap.rig.prepare import pair_rig, require_two_cameras, select_cameras
+from mocap.rig.prepare import pair_rig, select_cameras
 
 Dependencies = dict[str, Any]  # digests and settings by name; None if unavailable at present
 
@@ -77,6 +78,8 @@ class StageGraph:
     @cached_property
     def recovery_rig(self) -> Rig | None:
         """The calibration that guides the search for missed people. Detection can do without."""
+        if self.input and len(self.input.sources(self.settings.source.cameras)) == 1:
+            return None
         try:
             return self.rig if self.settings.detect.recover else None
         except CalibrationError:
@@ -111,8 +114,10 @@ class StageGraph:
         """Raise now the errors that matching would raise after hours of detection."""
         assert self.input is not None
         cameras = list(self.input.sources(self.settings.source.cameras))
-        require_two_cameras(cameras)
-        if needs_rig and not self.calibrates:
+        if needs_rig and len(cameras) == 1:
+            require_scale(cameras[0], self.settings.take.height, self.settings.fit.subject)
+            self._lens(cameras[0])
+        elif needs_rig and not self.calibrates:
             pair_rig(self.require_rig(), dict.fromkeys(cameras))
 
     def source_dependencies(self, with_calibration: bool) -> Dependencies | None:
@@ -143,7 +148,12 @@ class StageGraph:
             "settings": non_default_fields(settings),
             "method": METHOD_VERSIONS[stage],
         }
-        if stage == "matches":
+        if stage == "matches" and (camera := self._only_camera(parent)):
+            subject = self.settings.fit.subject
+            inputs["options"] = _select_options(self.settings.take, _MATCH_OPTIONS)
+            inputs["calibration"] = _rig_digest(self._lens(camera))
+            inputs["subject"] = _file_digests([subject] if subject else [])
+        elif stage == "matches":
             inputs["options"] = _select_options(self.settings.take, _MATCH_OPTIONS)
             inputs["calibration"] = _rig_digest(self.rig)
             if Path(self.settings.take.sync).is_absolute():
@@ -209,7 +219,7 @@ class StageGraph:
         if stage == "matches":
             return self._match(previous, progress)
         if stage == "triangulated":
-            from mocap.stages.triangulation.stage import triangulate
+            from mocap.pipeline.api import triangulate
 
             return triangulate(previous, settings, progress=progress)
         if stage == "masked":
@@ -231,9 +241,11 @@ class StageGraph:
 
     def _match(self, detections: Detections, progress: Progress | None) -> StageValue:
         take = self.settings.take
-        require_two_cameras([view.name for view in select_cameras(detections, take.cameras).views])
         if take.fps and not self._input_exists():
             detections = replace(detections, fps=take.fps)
+        if len((chosen := select_cameras(detections, take.cameras)).views) == 1:
+            lens, subject = self._lens(chosen.views[0].name), self.settings.fit.subject
+            return match_alone(chosen, lens, take, self.settings.match, subject)
         if self.calibrates:
             source = self.input.path if self.input else None
             detections, given, plan = calibrate_and_save(detections, take, self.out, source)
@@ -245,6 +257,14 @@ class StageGraph:
         from mocap.stages.matching.stage import match
 
         return match(detections, rig, self.settings.match, progress=progress)
+
+    def _only_camera(self, detections: Path) -> str | None:
+        with opened(detections) as found:
+            views = select_cameras(found, self.settings.take.cameras).views
+        return views[0].name if len(views) == 1 else None
+
+    def _lens(self, camera: str) -> Rig | None:
+        return find_lens(camera, self.settings.take.calib, self.input and self.input.path)
 
     def _input_exists(self) -> bool:
         return self.input is not None and self.input.exists()

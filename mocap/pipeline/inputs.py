@@ -77,13 +77,13 @@ def locate(path: Path | str) -> Input:
 def locate_footage(path: Path | str) -> Input:
     """Find the input of `mocap detect`."""
     path = _require_path(path)
-    if not path.exists() and find_sources(path):
+    if not path.is_dir() and find_sources(path):
         return Input(FOOTAGE, path)
     if footage := path.is_dir() and (_footage_folder(path) or _only_take(path)):
         return Input(FOOTAGE, footage)
-    problem = "holds no videos and no folders of images" if path.is_dir() else "is one file"
+    problem = "holds no videos and no folders of images" if path.is_dir() else "is no video"
     raise MocapError(
-        f"{path} {problem}. Give a folder with one of them for each of two or more cameras; "
+        f"{path} {problem}. Give a video, or a folder with one of them for each camera; "
         "keypoints and 3D motion go through `mocap import`."
     )
 

@@ -10,6 +10,7 @@ from mocap.analysis.verdict.findings import MAX_NAMED, Finding, Level, Moment, j
 from mocap.analysis.verdict.identities import open_ambiguities
 from mocap.analysis.verdict.intervals import Interval
 from mocap.analysis.verdict.metrics import TakeMetrics
+from mocap.analysis.verdict.one_view import one_view_findings
 from mocap.analysis.verdict.person_rules import Fault, Rule, person_rules
 from mocap.analysis.verdict.rig_rules import check_cameras, rig_findings
 
@@ -52,7 +53,8 @@ def assess(take: TakeMetrics) -> Verdict:
     if not take.people:
         headline, summary = "Nobody was found in this take", "There is no motion to judge."
         return Verdict(Level.POOR, headline, summary, [_empty_take(take)], {}, [], cameras, notes)
-    findings = [_name_everybody(finding, take) for finding in rig_findings(take, checks)]
+    on_cameras = *one_view_findings(take), *rig_findings(take, checks)
+    findings = [_name_everybody(finding, take) for finding in on_cameras]
     rig_level = max((finding.level for finding in findings), default=Level.GOOD)
     people = {person.name: Level.GOOD for person in take.people}
     for finding in _ambiguous_identities(take):
@@ -146,7 +148,7 @@ def _summarise(people: dict[str, Level], bystanders: list[str], cameras: dict[st
     good = [name for name, level in people.items() if level is Level.GOOD]
     good_limbs = "the limbs in view are nearly complete, mostly measured, and keep their length."
     sentences = []
-    if cameras and not any(cameras.values()):
+    if len(cameras) > 1 and not any(cameras.values()):
         sentences.append("The cameras agree with each other.")
     if len(good) == len(people):
         sentences.append(good_limbs.capitalize())
@@ -165,7 +167,10 @@ def _name_people(names: list[str]) -> str:
 
 def _empty_take(take: TakeMetrics) -> Finding:
     facts, advice = "No limb joint has a position.", "Check that the imported file holds motion."
-    if take.cameras:
+    if len(take.cameras) == 1:
+        facts = "The camera saw nobody's trunk and limbs for long enough."
+        advice = "Film the whole body, and look at the detections with `mocap report --video`."
+    elif take.cameras:
         facts = "No person was seen by two cameras at once."
         advice = (
             "If people were there, look at what each camera detected, with `mocap report` and "

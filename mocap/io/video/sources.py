@@ -39,9 +39,11 @@ def find_sources(folder: Path) -> dict[str, Path]:
     """Each camera's source, in natural name order.
 
     Videos in `folder` itself are named after their files. Otherwise each subfolder is a camera.
-    `folder` may also name one of several trials in its parent.
+    `folder` may also name one of several trials in its parent, or be one video.
     """
     folder = Path(folder)
+    if folder.is_file():
+        return {folder.stem: folder} if folder.suffix.lower() in VIDEO_SUFFIXES else {}
     if not folder.exists() and folder.parent.is_dir():
         return split_trials(_recordings(folder.parent)).get(folder.name, {})
     if cameras := opencap_cameras(folder):

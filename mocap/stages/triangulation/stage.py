@@ -172,23 +172,7 @@ def triangulate(
     *,
     progress: Progress | None = None,
 ) -> Motion:
-    """Triangulate every person's joints.
-
-    Args:
-        matches: The result of `match`, which holds the calibration and the measured noise.
-        settings: The defaults if None.
-        progress: Called with the frames done and their total, both summed over the people.
-
-    Returns:
-        The motion in metres. A joint that two or more views agree on has a position and a
-        covariance. Any other is NaN, and has the ray of one view if a camera sees it. A
-        detector's guesses at a hidden limb, and keypoints beyond the body's reach, count as unseen.
-
-    Example:
-        >>> import mocap
-        >>> motion = mocap.triangulate(mocap.load("mocap-out/matches.h5"))
-        >>> positions = motion.people["0"].positions[:]  # [frames, joints, 3]
-    """
+    """Triangulate every person's joints. The public `mocap.triangulate` also lifts one view."""
     settings, rig = settings or TriangulateSettings(), matches.rig
     if rig.up is None:
         raise MocapError("The matches' calibration has no up axis. Match again, with `up=`.")

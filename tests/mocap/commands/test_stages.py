@@ -110,7 +110,7 @@ def test_bad_input_gets_a_message_and_loses_nothing(command, earlier, small_take
         (["triangulate", "--calib", "gone.toml"], "gone.toml, which does not exist"),
         (["complete", "--ckpt", "odd.safetensors"], "odd.safetensors"),
         (["complete", "--method", "magic"], "magic"),
-        (["detect", "one"], "only one camera"),
+        (["run", "one"], "only one camera"),
         (["detect", "broken"], "1.mp4"),
         (["run", "broken"], "No calibration was found"),
         (["run", small_take, "--out", "odd.safetensors"], "is a file"),

@@ -1,0 +1,1 @@
+"""3D motion from one camera. See docs/one-camera.md."""

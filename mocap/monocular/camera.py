@@ -1,0 +1,92 @@
+"""The only camera's focal length, tilt and height above the floor, from the people that it sees."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calib.arrays import subsample
+from calib.camera import Camera
+from mocap.data import MatchedPerson
+from mocap.geometry.vectors import orthonormal_frame, unit
+from mocap.monocular.fitting import SOLE_LEVELS, ViewFit
+from mocap.monocular.network import SOLES
+from mocap.monocular.sighting import Sighting, body_keypoints, rows_at_rate, shows_person
+from mocap.rows import read_rows
+
+# A person is sampled in a few excerpts from all over their track, at this many frames a second.
+_EXCERPTS, _EXCERPT_SECONDS, _RATE = 4, 2.5, 15.0
+# The camera's prior counts in every frame, because the network's errors last through a take.
+_TILT_SIGMA = np.radians(3)
+_RISE_SIGMA, _KNOWN_SIGMA = 1.0, 1e-4
+_LEVEL_SHARE = 0.5  # Cameras are held nearly level, so only this much of the network's roll counts.
+_MIN_CAMERA_HEIGHT = 0.4  # metres. From lower down, the floor does not show how far away feet are.
+_SIZE_RANGE = (0.45, 1.6)  # of another person against the first; beyond it they are on other ground
+
+
+def sample_person(
+    person: MatchedPerson, view: int, camera: Camera, names: Sequence[str], fps: float
+) -> Sighting | None:
+    """Lift some excerpts of a track; None if they do not show the person."""
+    rows = rows_at_rate(person.frames, fps, _RATE)
+    size = round(_EXCERPT_SECONDS * _RATE)
+    if len(rows) > _EXCERPTS * size:
+        starts = subsample(np.arange(len(rows) - size), _EXCERPTS)
+        rows = rows[np.unique(starts[:, None] + np.arange(size))]
+    keypoints = body_keypoints(read_rows(person.keypoints, rows)[:, view], names)
+    shown = shows_person(keypoints)
+    if not shown.any():
+        return None
+    return Sighting.from_keypoints(camera, keypoints[shown], person.frames[rows[shown]] / fps)
+
+
+def estimate_up(sighting: Sighting) -> np.ndarray:
+    """[3] in the camera's axes, from the person's posture."""
+    return unit(np.median(sighting.lifted.up, axis=0) * [_LEVEL_SHARE, 1, 1])
+
+
+def locate_camera(
+    camera: Camera,
+    sighting: Sighting,
+    height: float,
+    *,
+    up: np.ndarray | None = None,
+    focal_sigma: float = 0.0,
+    is_fixed: bool = True,
+) -> Camera:
+    """The camera in ground axes, above their origin, from a sighting of someone `height` m tall.
+
+    `up` is in the camera's axes, if it is known. `focal_sigma` is relative, and 0 for a known one.
+    """
+    direction = estimate_up(sighting) if up is None else up
+    right = np.eye(3)[np.abs(direction[:2]).argmin()]
+    rotation = orthonormal_frame(direction, right)[:, [2, 0, 1]] * [-1, 1, -1]
+    centre = np.array([0, height * _camera_height(sighting, direction), 0])
+    camera = replace(camera, rotation=rotation, translation=-rotation @ centre)
+    if not is_fixed or len(sighting.times) < 3:
+        return camera
+    tilt = _TILT_SIGMA if up is None else _KNOWN_SIGMA
+    sigmas = np.array([tilt, tilt, _RISE_SIGMA, max(focal_sigma, _KNOWN_SIGMA)])
+    sighting = sighting.seen_anew(direction)
+    fit = ViewFit(sighting, camera, height / sighting.height)
+    return fit.corrected_camera(fit.measure(), sigmas)
+
+
+def relative_heights(sightings: Sequence[Sighting], up: np.ndarray, height: float) -> np.ndarray:
+    """[P] each person's height over the first one's, which puts all their feet on one floor.
+
+    It is 1 where the floor does not tell. `height` is the first person's, in metres.
+    """
+    levels = np.array([_camera_height(sighting, up) for sighting in sightings])
+    has_feet = np.array([sighting.contact.any() for sighting in sightings])
+    ratios = levels[0] / np.where(levels * height > _MIN_CAMERA_HEIGHT, levels, np.nan)
+    is_plausible = (ratios > _SIZE_RANGE[0]) & (ratios < _SIZE_RANGE[1])
+    return np.where(is_plausible & has_feet & has_feet[0], ratios, 1.0)
+
+
+def _camera_height(sighting: Sighting, up: np.ndarray) -> float:
+    """The camera's height above a person's lower foot, as a multiple of their own height."""
+    below = SOLE_LEVELS - sighting.points[:, SOLES] @ up / sighting.height
+    return float(np.median(below.max(axis=1)))
