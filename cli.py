@@ -5,6 +5,7 @@ import typer
 from mocap.commands import (
     batch,
     calibrate,
+    clinic,
     demo,
     edit,
     evaluate,
@@ -55,6 +56,7 @@ app.command()(export.export)
 app.command()(gait.gait)
 app.command()(tasks.tasks)
 app.command()(kinetics.kinetics)
+app.command()(clinic.clinic)
 app.command()(kinematics.kinematics)
 app.command()(view.view)
 app.command()(report.report)

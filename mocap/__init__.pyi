@@ -31,6 +31,9 @@ from .pipeline.api import detect as detect
 from .pipeline.api import match as match
 from .pipeline.api import run as run
 from .pipeline.api import triangulate as triangulate
+from .pipeline.batch.api import batch as batch
+from .pipeline.clinic import clinic as clinic
+from .pipeline.clinic_settings import ClinicSettings as ClinicSettings
 from .pipeline.editing import edit as edit
 from .pipeline.editing import undo as undo
 from .pipeline.edits.applying import apply_edit as apply_edit

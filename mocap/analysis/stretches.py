@@ -33,6 +33,7 @@ class Stretch:
     times: np.ndarray  # [N] seconds on the input's own clock
     rate: float  # frames a second
     owned: tuple[float, float]  # What starts outside these seconds belongs to another window.
+    has_path: bool  # Without it the person is posed in place, and distances mean nothing.
     shape: Shape
     tree: Tree
     poses: np.ndarray  # [N, Q]
@@ -150,11 +151,18 @@ def seen_parts(body: Body, person: str) -> set[str]:
     return {part for part in parts if names >= set(both_sides(part))}
 
 
+def has_path(body: Body, person: str) -> bool:
+    """False if the pelvis's place was never observed, as with one camera that moves."""
+    coordinates = sample_rows(body.people[person].coordinates, _SAMPLE_FRAMES)
+    return bool(np.isfinite(coordinates[:, body.coordinate_names.index("pelvis_tx")]).any())
+
+
 def read_stretches(body: Body, person: str, margin_seconds: float) -> Iterator[Stretch]:
     """Cut a track at the long gaps of the hips and the feet, and into overlapping windows."""
     track, fps = body.people[person], body.fps
     size, margin = max(round(_WINDOW_SECONDS * fps), 1), round(margin_seconds * fps)
     first_time, tree = body.times(person)[0], tree_of(track.shape)
+    is_placed = has_path(body, person)
     for begin in (np.unique((track.frames - track.frames[0]) // size) * size).tolist():
         window = slice(max(begin - margin, 0), min(begin + size + margin, frame_span(track)))
         owned = first_time + (np.array([begin, begin + size]) - 0.5) / fps
@@ -167,17 +175,19 @@ def read_stretches(body: Body, person: str, margin_seconds: float) -> Iterator[S
             for rows in (track.pose, track.contacts, track.belt)
         )
         points = dict(zip(body.joint_names, source.T, strict=True))
-        hips = without_short_gaps(
-            observed[:, tree.coordinates.index("pelvis_ty")], _MAX_HIP_GAP_SECONDS * fps
-        )
+        hips = [
+            without_short_gaps(points[name] != Source.MISSING, _MAX_HIP_GAP_SECONDS * fps)
+            for name in both_sides("hip")
+        ]
         feet = [_foot_is_known(points, side, fps) for side in SIDES]
-        for start, stop in true_runs(np.all([hips, *feet], axis=0)):
+        for start, stop in true_runs(np.all([*hips, *feet], axis=0)):
             if stop - 1 - start >= max(_MIN_SECONDS * fps, 2):
                 rows = slice(start, stop)
                 yield Stretch(
                     times=times[rows],
                     rate=fps,
                     owned=(owned[0], owned[1]),
+                    has_path=is_placed,
                     shape=track.shape,
                     tree=tree,
                     poses=_fill(poses[rows]),

@@ -10,9 +10,21 @@ from mocap.commands import options as o
 from mocap.errors import MocapError
 
 if TYPE_CHECKING:
-    from mocap.pipeline.batch.worker import Job, Outcome
+    from mocap.pipeline.batch.worker import Outcome
 
-_HEADER = ("take", "state", "people", "frames", "error px", "generated", "missing", "notes")
+_HEADER = (
+    "take",
+    "state",
+    "people",
+    "frames",
+    "error px",
+    "generated",
+    "missing",
+    "verdict",
+    "steps",
+    "repetitions",
+    "notes",
+)
 
 
 def batch(
@@ -43,49 +55,45 @@ def batch(
     method: o.Method = None,
     ckpt: o.Model = None,
     steps: o.Steps = None,
+    subject: o.Subject = None,
     config: o.Config = None,
     device: o.Device = None,
     seed: o.Seed = None,
 ) -> None:
-    """Run every take of a study, here or on a Dask cluster."""
+    """Run and analyse every take of a study, and write its tables."""
     flags = dict(locals())
-    from mocap.pipeline.batch.study import find_takes
-    from mocap.pipeline.batch.worker import Job
-    from mocap.pipeline.config import make_request
-    from mocap.pipeline.settings import COMMON, resolve
+    from mocap.pipeline.batch import api, tables
+    from mocap.pipeline.settings import COMMON
 
-    request = make_request("run", config, {key: flags[key] for key in COMMON & flags.keys()})
-    resolve([request])  # a bad setting is one error, not one for each take
-    takes = find_takes(study, out).items()
-    jobs = [
-        Job(name, path, study.absolute(), out.absolute() / name, request) for name, path in takes
-    ]
-    outcomes = _run(jobs, scheduler, workers)
-    console.table(_HEADER, [_table_row(job.name, outcomes[job.name]) for job in jobs])
-    console.say(f"Each take's stage files and report.html are in its folder below {out}.")
-    if failed := [job.name for job in jobs if outcomes[job.name].error]:
-        causes = "".join(f"\n{name}: {outcomes[name].error}" for name in failed)
-        raise MocapError(f"{len(failed)} of {len(jobs)} takes failed.{causes}")
+    class Listener(api.StudyListener):
+        def warn(self, message: str) -> None:
+            console.notes([message])
 
+        def on_take_done(self, name: str, outcome: "Outcome", done: int, total: int) -> None:
+            console.say(f"[{done}/{total}] {name}: {outcome.state}", "dim")
+            advance(done, total)
 
-def _run(jobs: "list[Job]", scheduler: str | None, workers: int | None) -> "dict[str, Outcome]":
-    from mocap.pipeline.batch.cluster import connect, run_jobs
-
-    outcomes = {}
-    with connect(scheduler, workers, len(jobs)) as client, console.progress("Takes") as advance:
-        if not client.nthreads():
-            console.notes([f"{scheduler} has no workers yet. Waiting for them."])
-        advance(0, len(jobs))
-        for job, outcome in run_jobs(client, jobs):
-            outcomes[job.name] = outcome
-            console.say(f"[{len(outcomes)}/{len(jobs)}] {job.name}: {outcome.state}", "dim")
-            advance(len(outcomes), len(jobs))
-    return outcomes
+    options = {key: flags[key] for key in COMMON & flags.keys()}
+    with console.progress("Takes") as advance:
+        outcomes = api.batch(
+            study,
+            out,
+            config=config,
+            scheduler=scheduler,
+            workers=workers,
+            listener=Listener(),
+            **options,
+        )
+    console.table(_HEADER, [_table_row(name, outcome) for name, outcome in outcomes.items()])
+    console.summary(f"Written to {out}", {"tables": ", ".join(tables.FILES)})
+    console.say("Each take's stage files, analyses and report.html are in its folder there.")
+    if failed := [f"\n{name}: {own.error}" for name, own in outcomes.items() if own.error]:
+        raise MocapError(f"{len(failed)} of {len(outcomes)} takes failed.{''.join(failed)}")
 
 
 def _table_row(name: str, outcome: "Outcome") -> list[object]:
     summary = outcome.summary
-    if summary is None:
+    if summary is None or outcome.findings is None:
         return [name, outcome.state, *["-"] * (len(_HEADER) - 2)]
     error, shares = summary["reprojection_px"], summary["shares"]
     return [
@@ -95,5 +103,8 @@ def _table_row(name: str, outcome: "Outcome") -> list[object]:
         summary["frames"],
         "-" if error is None else f"{error:.1f}",
         *(f"{shares[source]:.1%}" if shares else "-" for source in ("generated", "missing")),
+        outcome.verdict,
+        outcome.findings.steps,
+        outcome.findings.repetitions,
         len(outcome.notes),
     ]

@@ -16,6 +16,7 @@ from mocap.body.opensim.settings import KinematicsSettings
 from mocap.body.settings import SubjectSettings
 from mocap.errors import MocapError
 from mocap.io.limits import MAX_FILE_BYTES, MAX_RECORD_BYTES
+from mocap.pipeline.clinic_settings import ClinicSettings
 from mocap.pipeline.export_settings import ExportSettings
 from mocap.pipeline.live_settings import CameraSettings, LiveSettings
 from mocap.pipeline.settings import (
@@ -33,6 +34,7 @@ from mocap.pipeline.settings import (
 _COMMAND_TABLES: dict[str, Any] = {
     "kinematics": KinematicsSettings,
     "kinetics": KineticsSettings,
+    "clinic": ClinicSettings,
     "subject": SubjectSettings,
     "record": CameraSettings,
     "live": LiveSettings,
@@ -47,7 +49,7 @@ def load_settings(config: Path | str | None = None, **options: Any) -> Settings:
     return resolve([make_request("run", config, options)])
 
 
-def load_table(name: str, config: Path | str | None, **options: Any) -> Any:
+def load_table(name: str, config: Path | str | None, /, **options: Any) -> Any:
     """Return the settings of one of `_COMMAND_TABLES`: its config table, overridden by flags."""
     types, problems = _types_by_table()[name], list[str]()
     given = {key: value for key, value in options.items() if value is not None}
@@ -152,7 +154,7 @@ def _is_path_option(key: str, value: Any, base: Path) -> bool:
         return (base / value).is_file()
     if key == "sync":
         return value.lower().endswith(".json")
-    return key in {*PATH_OPTIONS, "model", "character", "forces"} and (key, value) != (
+    return key in {*PATH_OPTIONS, "model", "character", "forces", "compare"} and (key, value) != (
         "person_model",
         "blazepose",
     )

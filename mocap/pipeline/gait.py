@@ -22,7 +22,7 @@ _CYCLE_TIMES = {
     "next_foot_strike_s": "end",
 }
 # Each table's columns, by its subfolder.
-_COLUMNS = {
+COLUMNS = {
     "": ("cycle", *_FLAGS, *_CYCLE_TIMES, *PARAMETERS, "steady"),
     "steps": ("step", *_FLAGS, "foot_strike_s", *STEP_PARAMETERS, "steady"),
     "events": ("time_s", "frame", "side", "event", "generated"),
@@ -68,7 +68,7 @@ def _write_files(people: dict[str, Gait], folder: Path, body: Body) -> Iterator[
         }
         for subfolder, rows in tables.items():
             path = person_file(folder / subfolder, person)
-            write_table(path, _COLUMNS[subfolder], rows)
+            write_table(path, COLUMNS[subfolder], rows)
             yield path
 
 
@@ -91,7 +91,7 @@ def _event_rows(result: Gait, body: Body) -> Iterator[Record]:
     for event in result.events:
         frame = (event.time - body.world.time_offset) * body.fps
         values = (event.time, frame, event.side, event.kind, event.generated)
-        yield dict(zip(_COLUMNS["events"], values, strict=True))
+        yield dict(zip(COLUMNS["events"], values, strict=True))
 
 
 def _curve_rows(result: Gait) -> Iterator[Record]:

@@ -10,6 +10,7 @@ import numpy as np
 from mocap.analysis.kinetics.dynamics import missing_joints
 from mocap.analysis.kinetics.settings import KineticsSettings
 from mocap.analysis.kinetics.stage import STANCE_COLUMNS, Kinetics, analyse_kinetics
+from mocap.analysis.stretches import has_path
 from mocap.body.model import SUFFIX
 from mocap.body.signals import true_runs
 from mocap.data import Body, Motion
@@ -85,6 +86,11 @@ def _select_people(body: Body, everybody: list[str], settings: KineticsSettings)
         raise MocapError(
             f"Kinetics needs both {missing[asked[0]]}, which person {asked[0]} lacks. If they are "
             "there under other names, import the file again with `mapping=`."
+        )
+    if not all(has_path(body, person) for person in people):
+        raise MocapError(
+            "The camera moves, so the body's accelerations are unknown, and there are no forces. "
+            "Film from a tripod."
         )
     if len(people) > 1 and (settings.mass or settings.forces):
         raise MocapError(

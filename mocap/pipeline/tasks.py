@@ -13,8 +13,8 @@ from mocap.pipeline.analyses import body_to_analyse, curve_rows, discard_others,
 
 FOLDER = "tasks"
 _LABELS = ("repetition", "task", "generated")
-_REPETITION_COLUMNS = (*_LABELS, "generated_share", "start_s", "bottom_s", "end_s", *COLUMNS)
-_CURVE_COLUMNS = (*_LABELS, "side", "percent", *(f"{name}_deg" for name in LEG_ANGLES))
+REPETITION_COLUMNS = (*_LABELS, "generated_share", "start_s", "bottom_s", "end_s", *COLUMNS)
+CURVE_COLUMNS = (*_LABELS, "side", "percent", *(f"{name}_deg" for name in LEG_ANGLES))
 
 
 def tasks(motion: Motion, folder: Path | str | None = None) -> dict[str, Tasks]:
@@ -47,8 +47,8 @@ def tasks(motion: Motion, folder: Path | str | None = None) -> dict[str, Tasks]:
 def _write_files(people: dict[str, Tasks], folder: Path) -> Iterator[Path]:
     for person, result in people.items():
         table, curves = person_file(folder, person), person_file(folder / "curves", person)
-        write_table(table, _REPETITION_COLUMNS, _repetition_rows(result))
-        write_table(curves, _CURVE_COLUMNS, _curve_rows(result))
+        write_table(table, REPETITION_COLUMNS, _repetition_rows(result))
+        write_table(curves, CURVE_COLUMNS, _curve_rows(result))
         yield from (table, curves)
 
 
@@ -56,7 +56,7 @@ def _repetition_rows(result: Tasks) -> Iterator[Record]:
     for number, each in enumerate(result.repetitions, 1):
         labels = (number, each.task, each.generated, each.generated_share)
         values = (*labels, each.start, each.bottom, each.end, *each.parameters.values())
-        yield dict(zip(_REPETITION_COLUMNS, values, strict=True))
+        yield dict(zip(REPETITION_COLUMNS, values, strict=True))
 
 
 def _curve_rows(result: Tasks) -> Iterator[Record]:

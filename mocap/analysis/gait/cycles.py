@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mocap.analysis.curves import normalised
 from mocap.analysis.gait.events import Progression, Stride, Swing, find_strides
 from mocap.analysis.gait.parameters import PARAMETERS, STEP_PARAMETERS, Cycle, Event, Gait, Step
-from mocap.analysis.stretches import FOOT_PARTS, Stretch, read_stretches, seen_parts
+from mocap.analysis.stretches import FOOT_PARTS, Stretch, has_path, read_stretches, seen_parts
 from mocap.body.stage import REQUIREMENT
 from mocap.data import Body
 from mocap.geometry.vectors import Y_UP, length, unit
@@ -22,6 +23,13 @@ _MIN_FPS = 24.0
 # A step is on stairs if it rises or falls by so many metres, and more steeply than any ramp.
 _MIN_STAIR_RISE, _MIN_STAIR_SLOPE = 0.1, 0.25
 _FOOT_FLAT = 0.4  # The foot's direction is read at this share of the stance.
+_NEED_A_PATH = (
+    "speed_m_s",
+    "stride_length_m",
+    "step_length_m",
+    "step_width_m",
+    "foot_progression_deg",
+)
 _OUTWARD = {"left": 1, "right": -1}  # along the vector that points to the walker's left
 
 
@@ -39,7 +47,7 @@ def analyse_gait(body: Body, person: str) -> Gait:
         cycles += [cycle for cycle in walk.cycles() if stretch.owns(cycle.start)]
         steps += [step for step in walk.steps() if stretch.owns(step.strike)]
     gait = Gait(tuple(sorted(events)), tuple(cycles), tuple(steps))
-    return replace(gait, notes=tuple(_notes(gait, parts, body)))
+    return replace(gait, notes=tuple(_notes(gait, parts, body, has_path(body, person))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +87,17 @@ class _Walk:
             yield Step(
                 side=swing.side,
                 mode=self._mode(own[0]),
-                treadmill=bool(self.stretch.belt[rows].any()),
+                treadmill=self.stretch.has_path and bool(self.stretch.belt[rows].any()),
                 steady=any(stride.steady for stride in own),
                 generated_share=self.stretch.generated_share(rows),
-                parameters={
-                    **dict.fromkeys(STEP_PARAMETERS, np.nan),
-                    **(self._step(before, swing, self._forward(own[0])) if before else {}),
-                    **self._stance(swing, toe_off, self._forward(own[-1])),
-                    "swing_time_s": swing.strike - swing.toe_off,
-                },
+                parameters=self._known(
+                    STEP_PARAMETERS,
+                    {
+                        **(self._step(before, swing, self._forward(own[0])) if before else {}),
+                        **self._stance(swing, toe_off, self._forward(own[-1])),
+                        "swing_time_s": swing.strike - swing.toe_off,
+                    },
+                ),
                 strike=swing.strike,
             )
 
@@ -117,10 +127,10 @@ class _Walk:
             yield Cycle(
                 side=side,
                 mode=self._mode(stride),
-                treadmill=bool(self.stretch.belt[rows].any()),
+                treadmill=self.stretch.has_path and bool(self.stretch.belt[rows].any()),
                 steady=stride.steady,
                 generated_share=self.stretch.generated_share(rows),
-                parameters={name: float(parameters.get(name, np.nan)) for name in PARAMETERS},
+                parameters=self._known(PARAMETERS, parameters),
                 start=start,
                 opposite_toe_off=opposite.toe_off,
                 opposite_strike=opposite.strike,
@@ -128,6 +138,13 @@ class _Walk:
                 end=end,
                 curves=curves,
             )
+
+    def _known(self, names: Iterable[str], values: dict[str, Any]) -> dict[str, float]:
+        """A value for each name, or NaN. Lengths and directions need the person's path."""
+        hidden = () if self.stretch.has_path else _NEED_A_PATH
+        return {
+            name: np.nan if name in hidden else float(values.get(name, np.nan)) for name in names
+        }
 
     def _pelvis_angles(self, side: str, forward: np.ndarray) -> dict[str, np.ndarray]:
         """Positive are a tilt forwards, and this side being higher or ahead."""
@@ -204,7 +221,7 @@ def _double_support(stride: Stride) -> np.ndarray:
     return np.array([opposite.start - first.stop, last.start - opposite.stop])
 
 
-def _notes(gait: Gait, parts: set[str], body: Body) -> Iterator[str]:
+def _notes(gait: Gait, parts: set[str], body: Body, is_placed: bool) -> Iterator[str]:
     if not gait.events:
         yield (
             "No gait was found: there are no three steps in a row of straight walking or running. "
@@ -220,6 +237,8 @@ def _notes(gait: Gait, parts: set[str], body: Body) -> Iterator[str]:
         )
     if not all(cycle.steady for cycle in gait.measured()):
         yield "A side has no steady cycle, so its means are those of a start or a stop."
+    if not is_placed:
+        yield "The camera moves, so there are no lengths and no speed."
     if "knee" not in parts:
         yield "There are no leg angles, because there are no knee joints or knee markers."
     elif "ankle" not in parts:

@@ -43,6 +43,7 @@ SIDED_PARAMETERS = {
     "load_percent": Parameter("Share of the load, estimated", "%", 1),
 }
 COLUMNS = (*PARAMETERS, *(f"{side}_{name}" for name in SIDED_PARAMETERS for side in SIDES))
+_WITHOUT_A_PATH = ("_deg", "_time_s", "duration_s", "depth_m", "com_lowest_m")  # names' endings
 _MARGIN_SECONDS = 20.0  # The windows of a long take overlap by the slowest repetition.
 
 
@@ -134,6 +135,8 @@ def _repetitions(stretch: Stretch, dynamics: Dynamics, floor: float) -> Iterator
             parameters[f"{side}_peak_hip_adduction_deg"] = -angles["hip_abduction"][rows].min()
             if impulses.any():
                 parameters[f"{side}_load_percent"] = 100 * impulse / impulses.sum()
+        if not stretch.has_path:  # Then a flight's height and the accelerations are unknown.
+            parameters = {n: v for n, v in parameters.items() if n.endswith(_WITHOUT_A_PATH)}
         yield Repetition(
             task=phases.task,
             start=float(phases.start),

@@ -32,7 +32,7 @@ _HEADER_WORDS, _HEADER_CHARACTERS = {".trc": "DataRate", ".bvh": "ROOT"}, 1 << 1
 # Pose2Sim and others add these to a file's name when they process it further.
 _VERSION_SUFFIX = re.compile(r"[_. -](filt|smooth|lstm|augmented|clean|interp|filled)\w*", re.I)
 # These are our own names for people, and Pose2Sim's.
-_PERSON_NAME = re.compile(r"(?<![a-z])(person|actor|player)[_ -]?\d+|_P\d+_\d+-\d+", re.I)
+PERSON_NAME = re.compile(r"(?<![a-z])(person|actor|player)[_ -]?\d+|_P\d+_\d+-\d+", re.I)
 _TRIAL_NAME = re.compile(r".*[^\W\d_][\W_]*(?=\d+$)")
 
 
@@ -66,7 +66,7 @@ def check_motion_header(path: Path) -> None:
 def require_one_take(files: dict[Path, Trajectories]) -> None:
     """Refuse a folder's files unless their names or their frames show that they are of one take."""
     paths = list(files)
-    if len(paths) < 2 or all(_PERSON_NAME.search(path.stem) for path in paths):
+    if len(paths) < 2 or all(PERSON_NAME.search(path.stem) for path in paths):
         return
     spans = {(int(file.frames[0]), int(file.frames[-1])) for file in files.values()}
     series = {found and found[0] for found in (_TRIAL_NAME.match(path.stem) for path in paths)}

@@ -12,25 +12,28 @@ from typing import Any
 
 import dask
 import psutil
-from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, as_completed
 
 from mocap.errors import MocapError
+from mocap.parallel import usable_cores
 from mocap.pipeline.batch import worker
 from mocap.pipeline.batch.worker import Job, Outcome
 from mocap.pipeline.errors import USER_ERRORS, error_message
 
-# Chosen. The memory per worker leaves a margin over the peaks in docs/performance.md. A take has a
+# The memory per worker leaves a margin over the peaks in docs/performance.md. A take has a
 # task per camera, so more workers than a typical rig has cameras would mostly idle.
 _WORKER_BYTES = 1.5e9
 _WORKERS_PER_TAKE = 4
-_CONNECT_SECONDS = 15  # chosen: enough for a busy scheduler, and a wrong address still fails soon
+_CONNECT_SECONDS = 15  # This is enough for a busy scheduler, and a wrong address fails soon.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "MKL_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "NUMBA_NUM_THREADS",
+    "OPENCV_FOR_THREADS_NUM",
 )
+# Dask's HTTP servers answer any Host header, so a web page could read them. We use none of them.
+_NO_HTTP = {f"distributed.{node}.http.routes": list[str]() for node in ("scheduler", "worker")}
 
 
 @contextmanager
@@ -42,29 +45,43 @@ def connect(scheduler: str | None, workers: int | None, takes: int) -> Iterator[
         except (OSError, ValueError) as error:
             raise MocapError(
                 f"No Dask scheduler answers at {scheduler} ({error}). Check the address, or leave "
-                "--scheduler out to run on this machine."
+                "`scheduler=` out to run on this machine."
             ) from error
         with client:
             yield client
         return
     workers_that_fit = max(int(psutil.virtual_memory().available // _WORKER_BYTES), 1)
-    workers = workers or min(CPU_COUNT, workers_that_fit, _WORKERS_PER_TAKE * takes)
-    threads = str(max(CPU_COUNT // workers, 1))
-    limits = {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES}
+    workers = workers or min(usable_cores(), workers_that_fit, _WORKERS_PER_TAKE * takes)
+    limits = dict.fromkeys(_THREAD_VARIABLES, str(max(usable_cores() // workers, 1)))
     with (
-        dask.config.set({"distributed.nanny.pre-spawn-environ": limits}),
+        _environment(limits),
+        dask.config.set(_NO_HTTP),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,  # the stages bound their own memory, and Dask has nothing to spill
+            memory_limit=0,  # The stages bound their own memory, and Dask has nothing to spill.
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        cluster.scheduler.http_server.stop()
+        client.run(lambda dask_worker: dask_worker.http_server.stop())
         yield client
+
+
+@contextmanager
+def _environment(variables: dict[str, str]) -> Iterator[None]:
+    """Set variables for the workers to inherit. Afterwards undo those, and the ones Dask sets."""
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
 
 
 def run_jobs(client: Client, jobs: Sequence[Job]) -> Iterator[tuple[Job, Outcome]]:
@@ -123,7 +140,7 @@ def _fetch_result(future: Any) -> Any:
         return future.result()
     except KilledWorker:
         error = "Its worker died each time. Give the workers more memory or time, and run again."
-    except Exception as exception:  # whatever goes wrong in one take must not stop the others
+    except Exception as exception:  # Whatever goes wrong in one take must not stop the others.
         error = f"{type(exception).__name__}: {exception}"
     finally:
         future.release()

@@ -1,4 +1,4 @@
-"""Find the takes in a study's folder tree, and the calibration of each."""
+"""Find the takes in a study's folder tree, and what belongs to each."""
 
 from __future__ import annotations
 
@@ -11,16 +11,22 @@ from calib.names import natural_key
 from mocap.errors import MocapError
 from mocap.io.filesystem import list_folder
 from mocap.io.keypoints.discovery import find_keypoints
+from mocap.io.motion.discovery import PERSON_NAME, find_motion_files
 from mocap.io.sessions import FOOTAGE_FOLDERS, is_output_folder, is_recording_folder, opencap_trials
+from mocap.io.subject_file import OPENCAP_METADATA
 from mocap.io.video.sources import find_sources, video_files
 from mocap.pipeline.inputs import find_trials, holds_keypoints
+from mocap.pipeline.subject import SUBJECT_FILE
 
-_MAX_DEPTH = 8  # folder levels; chosen to cover real studies and still end a loop of links
+LABELS = ("subject", "visit", "trial")
+TRIALS_FILE = "trials.csv"
+_MAX_DEPTH = 8  # So many folder levels cover real studies, and still end a loop of links.
+_MARKER_SUFFIXES = (".trc", ".c3d", ".bvh")
 _TAKE_FOLDERS = (*FOOTAGE_FOLDERS, "keypoints", "annots")
 
 
 def find_takes(study: Path, out: Path) -> dict[str, Path]:
-    """Return each take's folder, keyed by its path relative to the study."""
+    """Return each take's folder or marker file, keyed by its path relative to the study."""
     if not study.is_dir():
         raise MocapError(f"{study} is not a folder. Give the folder that holds the takes.")
     study = study.absolute()
@@ -31,7 +37,8 @@ def find_takes(study: Path, out: Path) -> dict[str, Path]:
     if not takes:
         raise MocapError(
             f"No take was found in {study}. A take is a folder with one video, image folder or "
-            "set of keypoint files for each camera, directly or in videos/ or keypoints/."
+            "set of keypoint files for each camera, directly or in videos/ or keypoints/. A "
+            "TRC, C3D or BVH file is a take too."
         )
     return takes
 
@@ -47,6 +54,20 @@ def nearest_calibration(source: Path, study: Path) -> Path | None:
     return None
 
 
+def nearest_subject(source: Path, study: Path) -> Path | None:
+    """Return the subject file, or OpenCap's metadata, that is first on the way up to the study."""
+    folders = (folder for folder in (source, *source.parents) if folder.is_relative_to(study))
+    files = (folder / name for folder in folders for name in (SUBJECT_FILE, OPENCAP_METADATA))
+    return next(filter(Path.is_file, files), None)
+
+
+def labels_of(name: str, study: Path) -> dict[str, str]:
+    """Read a take's path as SUBJECT/VISIT/TRIAL. A study of bare trials is one subject's."""
+    *folders, trial = name.split("/")
+    subject, *visit = folders or [study.resolve().name]
+    return dict(zip(LABELS, (subject, "/".join(visit), trial), strict=True))
+
+
 def _search(folder: Path, out: Path, depth: int) -> Iterator[tuple[Path, Path]]:
     """Yield the path that names each take, and its folder. They differ for trials."""
     try:
@@ -60,19 +81,45 @@ def _search(folder: Path, out: Path, depth: int) -> Iterator[tuple[Path, Path]]:
         )
         sources = {} if is_take else find_sources(folder)
     except (MocapError, CalibrationError):
-        is_take = True  # running it will say what is wrong
+        is_take = True  # Running it will say what is wrong.
     if is_take:
         yield folder, folder
         return
     videos = [
         path for path in sources.values() if video_files(path) and not _is_output(path.parent, out)
     ]
+    markers = _marker_takes(folder)
+    if any(video.stem.startswith(place.name) for video in videos for place in markers):
+        videos, sources = [], {}  # They are a laboratory's reference videos of its marker files.
     if len(videos) > 1:
+        markers = {}
         children = [child for child in children if not _belongs_to(child, videos)]
     found = [take for child in children if depth for take in _search(child, out, depth - 1)]
+    found = [*markers.items(), *found]
     if len(videos) > 1 or (not found and (sources or _has_keypoints(folder))):
-        yield folder, folder  # one stray video, or a folder of images, beside takes is not a take
+        yield folder, folder  # A stray video, or a folder of images, beside takes is no take.
     yield from found
+
+
+def _marker_takes(folder: Path) -> dict[Path, Path]:
+    """Each marker file by the path that names its take. Files named for people are one take."""
+    try:
+        files = find_motion_files(folder)
+    except MocapError:
+        files = []
+    if any(file.parent != folder for file in files) or (
+        len(files) > 1 and all(PERSON_NAME.search(file.stem) for file in files)
+    ):
+        return {folder: folder}
+    # A trial that is there in several formats is read in the first.
+    names = sorted(list_folder(folder)[0], key=natural_key)
+    for suffix in _MARKER_SUFFIXES:
+        if not any(file.suffix.lower() == suffix for file in files):
+            files += [folder / name for name in names if name.lower().endswith(suffix)]
+    takes: dict[Path, Path] = {}
+    for file in files:
+        takes.setdefault(file.with_suffix(""), file)
+    return takes
 
 
 def _belongs_to(folder: Path, videos: list[Path]) -> bool:

@@ -9,13 +9,15 @@ from pathlib import Path
 
 from calib.errors import CalibrationError
 from mocap.io.stagefile.hdf5 import opened
-from mocap.pipeline.batch.study import nearest_calibration
+from mocap.pipeline.batch.analyses import Analyses, Findings, analyse_take
+from mocap.pipeline.batch.study import nearest_calibration, nearest_subject
 from mocap.pipeline.graph import StageGraph
-from mocap.pipeline.inputs import locate
+from mocap.pipeline.inputs import MOTION, locate
 from mocap.pipeline.runner import Listener, Run, start_run
-from mocap.pipeline.settings import Request
+from mocap.pipeline.settings import Request, resolve
 from mocap.pipeline.summary import Summary, summarise
 from mocap.rows import spill_to
+from mocap.viz.report.page import report_take
 
 
 @dataclass(frozen=True)
@@ -23,10 +25,12 @@ class Job:
     """One take of a study. The paths are absolute, and mean the same on every worker."""
 
     name: str
-    folder: Path
+    source: Path  # a folder, or a marker file
     study: Path
     out: Path
     request: Request
+    analyses: Analyses
+    labels: dict[str, str]  # its subject, visit and trial
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Outcome:
     summary: Summary | None = None
     notes: tuple[str, ...] = ()
     error: str = ""
+    verdict: str = ""  # trusted, care or poor
+    findings: Findings | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,22 +75,33 @@ def detect_camera(graph: StageGraph, camera: str, footage: Path) -> None:
 
 
 def finish(job: Job) -> Outcome:
-    """Run the remaining stages of a take, and write its report."""
+    """Run the remaining stages of a take, its report and its analyses."""
     listener = _WorkListener()
     with _start_job(job, listener) as run:
         last = run.execute()
-        run.update_report()
+        _, verdict = report_take(job.out)
+        findings = analyse_take(job.out, job.source, job.analyses)
         with opened(last) as motion:
-            state = "done" if listener.made else "up to date"
-            return Outcome(state, summarise(motion), motion.notes)
+            return Outcome(
+                state="done" if listener.made else "up to date",
+                summary=summarise(motion),
+                notes=(*motion.notes, *findings.notes),
+                verdict=verdict.level.label,
+                findings=findings,
+            )
 
 
 @contextmanager
 def _start_job(job: Job, listener: Listener) -> Iterator[Run]:
-    source = locate(job.folder)
+    source = locate(job.source)
     with start_run(job.out, job.request, source, listener=listener) as run:
-        shared = None if _is_calibrated(run.graph) else nearest_calibration(source.path, job.study)
-        yield run.with_options(calib=str(shared)) if shared else run
+        shared = {}
+        if source.kind != MOTION and not _is_calibrated(run.graph):
+            shared["calib"] = nearest_calibration(source.path, job.study)
+        if resolve([job.request]).fit.subject is None:
+            shared["subject"] = nearest_subject(source.path, job.study)
+        options = {name: str(path) for name, path in shared.items() if path}
+        yield run.with_options(**options) if options else run
 
 
 def _is_calibrated(graph: StageGraph) -> bool:

@@ -137,6 +137,19 @@ def test_every_step_counts_even_without_a_whole_cycle_of_its_side(stride):
     assert step.parameters["swing_time_s"] == pytest.approx(0.38 * 1.1, abs=0.06)
 
 
+def test_someone_who_is_posed_in_place_has_timing_and_angles_but_no_lengths(stride):
+    body = mocap.fit(stride(seconds=3, belt=1.2))
+    body.people["0"].coordinates[:, [n.startswith("pelvis_t") for n in body.coordinate_names]] = (
+        np.nan
+    )
+    cycle = analyse(body).cycles[0]
+    assert cycle.parameters["stride_time_s"] == pytest.approx(1.1, abs=0.01)
+    assert np.isnan(cycle.parameters["speed_m_s"]) and not cycle.treadmill
+    assert "knee_flexion" in cycle.curves
+    with pytest.raises(mocap.MocapError, match="camera moves"):
+        mocap.kinetics(body)
+
+
 def test_a_pause_is_left_out(stride):
     motion = stride(seconds=8)
     track, still = motion.people["0"], round(3.63 * 60)  # in double support

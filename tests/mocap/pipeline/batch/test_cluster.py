@@ -1,6 +1,8 @@
 """`mocap batch` on a real scheduler with two worker processes, all on loopback."""
 
+import os
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -13,6 +15,7 @@ from distributed import Client, LocalCluster
 
 import mocap
 from mocap.pipeline.batch import cluster, worker
+from mocap.pipeline.batch.analyses import Analyses
 from mocap.pipeline.config import make_request
 
 
@@ -75,6 +78,7 @@ def test_a_study_outlives_a_worker_and_a_bad_take(
     command, study, scheduler, workers, small_take, same_arrays, tmp_path
 ):
     batch = ["batch", study, "--scheduler", scheduler.scheduler.address, "--method", "classical"]
+    batch += ["--fps", "30"]
     out = tmp_path / "mocap-out" / "day"
     with ThreadPoolExecutor() as pool:
         was_finished = pool.submit(kill_the_worker_that_writes, scheduler, workers, out / "a")
@@ -84,13 +88,15 @@ def test_a_study_outlives_a_worker_and_a_bad_take(
     assert "1 of 3 takes failed" in first.err and "day/[bad]: " in first.err
     rows = [line.split()[:3] for line in first.out.splitlines() if line.startswith("day/")]
     assert rows == [["day/[bad]", "failed", "-"], ["day/a", "done", "2"], ["day/b", "done", "2"]]
-    same_arrays(out / "a" / "refined.h5", mocap.run(small_take, "alone", method="classical"))
+    same_arrays(
+        out / "a" / "refined.h5", mocap.run(small_take, "alone", method="classical", fps=30)
+    )
 
     stamps = {file: file.stat().st_mtime_ns for file in out.glob("[ab]/*.h*")}
     shutil.copytree(small_take / "keypoints", study / "day/[bad]/keypoints", dirs_exist_ok=True)
     second = command(*batch).out
     assert "day/[bad]: done" in second and second.count(": up to date") == 2
-    assert len(stamps) == 14
+    assert len(stamps) == 16
     assert stamps == {file: file.stat().st_mtime_ns for file in stamps}
 
 
@@ -112,8 +118,15 @@ def test_each_camera_is_a_task_and_the_take_waits_for_all(touch, small_take, tmp
     monkeypatch.setattr(worker, "detect_camera", detect_camera)
     monkeypatch.setattr(worker, "finish", finish)
     request, study = make_request("run", None, {}), tmp_path / "study"
-    jobs = [worker.Job(n, study / n, study, tmp_path / n, request) for n in ("bad", "good")]
+    rest = request, Analyses.of(request, 1), {}
+    jobs = [worker.Job(n, study / n, study, tmp_path / n, *rest) for n in ("bad", "good")]
+    monkeypatch.setattr(cluster, "usable_cores", lambda: 6)
+    environment = dict(os.environ)
     with cluster.connect(None, 2, len(jobs)) as client:
+        assert list(client.run(lambda: os.environ["OMP_NUM_THREADS"]).values()) == ["3", "3"]
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection(("127.0.0.1", client.cluster.scheduler.http_server.port))
         outcomes = {job.name: outcome for job, outcome in cluster.run_jobs(client, jobs)}
+    assert dict(os.environ) == environment
     assert outcomes["bad"].error == "ZeroDivisionError: unforeseen"
     assert {f"good {name}" for name in names} <= set(outcomes["good"].notes)

@@ -2,9 +2,10 @@ import shutil
 
 import pytest
 
+import mocap
 from calib.formats import read_rig, write_rig
 from mocap.errors import MocapError
-from mocap.pipeline.batch.study import find_takes, nearest_calibration
+from mocap.pipeline.batch.study import find_takes, labels_of, nearest_calibration
 
 
 def test_takes_are_found_at_any_depth_and_in_any_form(tmp_path, touch):
@@ -39,3 +40,38 @@ def test_the_nearest_calibration_inside_the_study_is_taken(tmp_path, small_take)
     for index, folder in enumerate((study, study / "session", videos.parent, videos)):
         write_rig(rig.transformed(2 + index), folder / "calibration.toml")
         assert nearest_calibration(videos, study) == folder / "calibration.toml"
+
+
+def test_each_marker_file_is_a_take_with_its_labels(tmp_path, touch):
+    touch(
+        *("ann/pre/walk1.trc", "ann/pre/walk1.c3d", "ann/pre/walk1_filt.trc", "ann/pre/run.C3D"),
+        *("bob/jump.c3d", "bob/jump.1.avi", "bob/jump.2.avi"),
+        *("pair/dance/person_0.trc", "pair/dance/person_1.trc"),
+        *("cy/walk/1.mp4", "cy/walk/2.mp4", "cy/walk/result.trc"),
+    )
+    takes = find_takes(tmp_path, tmp_path / "results")
+    assert {name: path.name for name, path in takes.items()} == {
+        "ann/pre/walk1": "walk1.trc",
+        "ann/pre/run": "run.C3D",
+        "bob/jump": "jump.c3d",
+        "cy/walk": "walk",
+        "pair/dance": "dance",
+    }
+    labels = [tuple(labels_of(name, tmp_path).values()) for name in ("a/b/c/d", "a/d", "d")]
+    assert labels == [("a", "b/c", "d"), ("a", "", "d"), (tmp_path.name, "", "d")]
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ("[subject]\nmass = 60", r"\[subject\], which a batch would ignore"),
+        ("[kinetics]\nmass = 60", "all 2 subjects one mass"),
+        ("[kinetics]\nforces = 'study.toml'", "the same forces"),
+    ],
+)
+def test_a_config_that_would_be_ignored_or_misused_is_refused(tmp_path, touch, config, cause):
+    touch("study/ann/walk.trc", "study/bob/walk.trc")
+    (tmp_path / "study.toml").write_text(config)
+    with pytest.raises(MocapError, match=cause):
+        mocap.batch(tmp_path / "study", tmp_path / "results", config=tmp_path / "study.toml")
+    assert not (tmp_path / "results").exists()
