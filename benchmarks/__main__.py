@@ -1,10 +1,9 @@
-"""Speed and peak memory on this machine: make benchmark ARGS="[PART ...] [--quick]"."""
+"""Accuracy, speed and memory on this machine: make benchmark ARGS="[PART ...] [--quick]"."""
 
 from __future__ import annotations
 
 import argparse
 import os
-import platform
 import subprocess
 import sys
 import tempfile
@@ -14,6 +13,7 @@ from pathlib import Path
 from benchmarks import growth, job
 from benchmarks.peers import ROOT
 from benchmarks.processes import mocap
+from benchmarks.results import PAGE_VARIABLE
 from mocap.commands import console
 
 # Each part, and the folder of real data that it needs.
@@ -23,62 +23,80 @@ _PARTS = {
     "video": "treadmill-two",
     "frames": None,
     "sizes": None,
+    "evaluation": "shelf",
     "association": "shelf",
-    "prior": "shelf",
+    "rig": "cmu",
+    "verdict": "cmu",
     "detection": "treadmill-one",
+    "prior": "shelf",
+    "gaps": "cmu",
+    "draws": "cmu",
+    "inbetween": None,
+    "markers": "lab",
+    "body": "lab",
     "gait": "lab",
     "kinetics": "lab/forces",
-    "kinematics": "lab",
-    "verdict": "cmu",
+    "live": "zju",
+    "ablations": "cmu",
     "hour": None,
+}
+_ON_REQUEST = ("gaps", "draws", "ablations", "hour")  # each takes more than ten minutes
+# The arguments that shorten a part which is a module of its own.
+_QUICK = {
+    "association": ["speed"],
+    "rig": ["--takes", "16"],
+    "verdict": ["--takes", "21"],
+    "body": ["--seeds", "1"],
+    **{name: ["--quick"] for name in ("detection", "inbetween", "gait", "kinetics")},
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"{', '.join(_PARTS)}; by default all but hour")
+    parts = f"{', '.join(_PARTS)}; by default all but {', '.join(_ON_REQUEST)}"
+    parser.add_argument("parts", nargs="*", help=parts)
     parser.add_argument("--data", type=Path, default=os.environ.get("MOCAP_DATA", "data"))
     parser.add_argument("--method", default="mmdm", help="mmdm or classical")
-    parser.add_argument("--quick", action="store_true", help="short takes, each run once")
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--quick", action="store_true", help="short takes, each run once")
+    length.add_argument("--write", action="store_true", help="put the tables in docs/results.md")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(_PARTS):
         parser.error(f"no part is called {', '.join(sorted(unknown))}")
-    data, python = arguments.data.absolute(), platform.python_version()
-    console.say(f"{platform.platform()}, {os.cpu_count()} cores, Python {python}\n")
+    data = arguments.data.absolute()
+    os.environ["MOCAP_DATA"] = str(data)
+    if arguments.write:
+        os.environ.setdefault(PAGE_VARIABLE, str(ROOT / "docs" / "results.md"))
     with tempfile.TemporaryDirectory() as out:  # compiles what has not been compiled yet
         mocap("demo", "--synthetic", "--method", arguments.method, "--out", out)
     runners = _build_parts(data, arguments.method, arguments.quick)
-    for part in arguments.parts or [name for name in _PARTS if name != "hour"]:
+    for part in arguments.parts or [name for name in _PARTS if name not in _ON_REQUEST]:
         if (needed := _PARTS[part]) and not (data / needed).is_dir():
             console.notes([f"{part} is left out: there is no {data / needed}. Set MOCAP_DATA."])
-        else:
+        elif part in runners:
             runners[part]()
+        else:
+            _run_module(part, *(_QUICK.get(part, []) if arguments.quick else []))
 
 
 def _build_parts(data: Path, method: str, quick: bool) -> dict[str, Callable[[], object]]:
     repeats, frames = (1, 300) if quick else (3, 9000)
     sizes = [(4, 2), (8, 2), (4, 4), (16, 2), (32, 2), (4, 8), (16, 8)][: 2 if quick else None]
+    datasets = ["shelf"] if quick else ["shelf", "campus"]
     return {
         "start": lambda: job.time_start_up(repeats),
         "keypoints": lambda: job.time_keypoints(data / "shelf", repeats, method),
         "video": lambda: job.time_video(data / "treadmill-two", repeats, method),
         "frames": lambda: growth.scale_frames(frames, method),
         "sizes": lambda: growth.scale_cameras_and_people(frames // 10, sizes, method),
-        "association": lambda: _run_module("association", data, ["speed"] if quick else []),
-        "prior": lambda: _run_module("prior", data, []),
-        "detection": lambda: _run_module("detection", data, ["--quick"] if quick else []),
-        "kinetics": lambda: _run_module("kinetics", data, ["--quick"] if quick else []),
-        "gait": lambda: _run_module("gait", data, ["--quick"] if quick else []),
-        "kinematics": lambda: _run_module("kinematics", data, ["accuracy"] if quick else []),
-        "verdict": lambda: _run_module("verdict", data, ["--takes", "21"] if quick else []),
+        "evaluation": lambda: [_run_module("evaluation", "--dataset", name) for name in datasets],
         "hour": lambda: growth.time_an_hour(method),
     }
 
 
-def _run_module(name: str, data: Path, arguments: list[str]) -> None:
+def _run_module(name: str, *arguments: str) -> None:
     console.say(f"\npython -m benchmarks.{name}", "bold")
-    command = [sys.executable, "-m", f"benchmarks.{name}", "--data", str(data), *arguments]
-    subprocess.run(command, check=True, cwd=ROOT)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *arguments], check=True, cwd=ROOT)
 
 
 if __name__ == "__main__":

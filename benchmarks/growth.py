@@ -11,8 +11,9 @@ from pathlib import Path
 from benchmarks.job import time_stages
 from benchmarks.peers import ROOT
 from benchmarks.processes import COST_HEADER, Cost, measure, mocap
-from mocap.commands import console
+from benchmarks.results import publish
 
+_TOPIC = "Speed and memory"
 FPS = 30
 HOUR = 3600 * FPS
 CAMERAS, PEOPLE = 5, 4
@@ -31,19 +32,20 @@ def scale_frames(frames: int, method: str) -> None:
         ]
         for name, cost in long.items()
     ]
-    title = (
-        f"\n{frames // 10:,} frames, then {frames:,}: {CAMERAS} cameras, {PEOPLE} people, "
-        f"{method}. Targets: at most 11 times the time, 1.3 times the memory"
+    note = (
+        f"{frames // 10:,} frames, then {frames:,}: {CAMERAS} cameras, {PEOPLE} people, "
+        f"{method}. Targets: at most 11 times the time, 1.3 times the memory."
     )
-    console.table(("command", *COST_HEADER, *COST_HEADER, "time x", "memory x"), rows, title)
+    header = ("command", *COST_HEADER, *COST_HEADER, "time x", "memory x")
+    publish(_TOPIC, "Growth with frames", header, rows, note, "python -m benchmarks frames")
 
 
 def time_an_hour(method: str) -> None:
     with _simulated_take(HOUR, CAMERAS, PEOPLE) as (take, out):
         costs = time_stages(["import", take, "--fps", FPS], out, method)
-    title = f"\nAn hour: {CAMERAS} cameras, {PEOPLE} people, {method}. Target: under 1500 MB"
+    note = f"{CAMERAS} cameras, {PEOPLE} people, {FPS} fps, {method}. Target: under 1500 MB."
     rows = [[name, *cost.cells()] for name, cost in costs.items()]
-    console.table(("command", *COST_HEADER), rows, title)
+    publish(_TOPIC, "An hour", ("command", *COST_HEADER), rows, note, "python -m benchmarks hour")
 
 
 def scale_cameras_and_people(frames: int, sizes: list[tuple[int, int]], method: str) -> None:
@@ -52,8 +54,9 @@ def scale_cameras_and_people(frames: int, sizes: list[tuple[int, int]], method: 
         with _simulated_take(frames, cameras, people) as (take, out):
             cost = mocap("run", take, "--fps", FPS, "--method", method, "--out", out)
         rows.append([cameras, people, *cost.cells(), f"{frames / cost.seconds:.0f}"])
-    title = f"\nmocap run on {frames:,} frames, {method}"
-    console.table(("cameras", "people", *COST_HEADER, "frames/s"), rows, title)
+    header = ("cameras", "people", *COST_HEADER, "frames/s")
+    note = f"`mocap run` on {frames:,} frames of simulated keypoints, {method}."
+    publish(_TOPIC, "Cameras and people", header, rows, note, "python -m benchmarks sizes")
 
 
 def _time_commands(frames: int, method: str) -> dict[str, Cost]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.results import publish
 from mocap.data import Matches, Motion, Source
 from mocap.geometry.vectors import dot, length
 from mocap.io.stagefile.hdf5 import load
@@ -16,7 +18,7 @@ _WELL_SEEN = 0.5  # the body detector's confidence in a wrist
 _MIN_MEASURED = 0.8  # of a hand's points, for it to count as found
 
 
-def report(matches: Matches, motion: Motion) -> None:
+def score_hands(matches: Matches, motion: Motion) -> Iterator[list[str]]:
     names, track = motion.joint_names, motion.people["0"]
     at = dict(zip(names, track.positions[:].swapaxes(0, 1), strict=True))
     for side, outward in (("left", 1), ("right", -1)):
@@ -33,19 +35,23 @@ def report(matches: Matches, motion: Motion) -> None:
         index, pinky = (at[f"{side}_{finger}1"] - root for finger in (FINGERS[1], FINGERS[-1]))
         tips = np.mean([at[f"{side}_{finger}4"] for finger in FINGERS], axis=0) - root
         mirrored = outward * dot(np.cross(index, pinky), tips) > 0
-        print(
-            f"{motion.stage}, {side}: measured in {found[seen].mean():.0%} of {seen.sum()} frames; "
-            f"bone lengths vary by {variation.mean():.1%} (at most {variation.max():.1%}); "
-            f"{misplaced.sum()} frames at the other wrist, {mirrored.sum()} mirrored"
-        )
+        yield [
+            f"{motion.stage}, {side}",
+            f"{found[seen].mean():.0%} of {seen.sum()}",
+            f"{variation.mean():.1%} (at most {variation.max():.1%})",
+            str(misplaced.sum()),
+            str(mirrored.sum()),
+        ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("out", type=Path, help="the take's folder of stage files")
     out = parser.parse_args().out
-    for stage in ("triangulated", "refined"):
-        report(load(out / "matches.h5"), load(out / f"{stage}.h5"))
+    motions = [load(out / f"{stage}.h5") for stage in ("triangulated", "refined")]
+    rows = [row for motion in motions for row in score_hands(load(out / "matches.h5"), motion)]
+    header = ("hand", "frames measured", "bone lengths vary by", "at the other wrist", "mirrored")
+    publish("Detection", "Hands", header, rows, f"The main person of `{out.name}`, with `--hands`.")
 
 
 if __name__ == "__main__":

@@ -59,7 +59,13 @@ class Table:
             for row in self.rows
         ]
         columns = {column.key: " ".join(column.heading.split()) for column in self.columns}
-        return {"title": self.title, "columns": columns, "rows": rows, "notes": list(self.notes)}
+        return {
+            "title": self.title,
+            "columns": columns,
+            "decimals": {column.key: column.decimals for column in self.columns},
+            "rows": rows,
+            "notes": list(self.notes),
+        }
 
     def __rich__(self) -> Group:
         from rich import box, table
@@ -73,7 +79,9 @@ class Table:
         for column in self.columns:
             shown.add_column(Text(column.heading), justify="right", overflow="fold")
         for row in self.rows:
-            shown.add_row(Text(row.name), *(Text(_cell(row, column)) for column in self.columns))
+            shown.add_row(
+                Text(row.name), *(Text(format_cell(row, column)) for column in self.columns)
+            )
         notes = (Text(note, "dim") for note in self.notes)
         return Group(Text(self.title, "bold"), shown, *notes)
 
@@ -82,7 +90,7 @@ def _finite(value: float | None) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
 
 
-def _cell(row: Row, column: Column) -> str:
+def format_cell(row: Row, column: Column) -> str:
     value, spread = _finite(row.values.get(column.key)), _finite(row.spread.get(column.key))
     if value is None:
         return "-"
