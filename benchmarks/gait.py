@@ -42,9 +42,9 @@ NO_GAIT = (
     *(f"joints/{n}.trc" for n in ("DJ2", "DJ3", "STS1", "squats1")),
 )
 KINDS = {"Foot Strike": "foot_strike", "Foot Off": "toe_off"}
-_CONTACT_NEWTONS = 20.0  # the usual threshold
-_MIN_CONTACT_SECONDS = 0.1  # a shorter contact is the plate's noise
-_MATCH_SECONDS = 0.15  # an event farther from its reference is one missed and one added
+_CONTACT_NEWTONS = 20.0  # This is the usual threshold.
+_MIN_CONTACT_SECONDS = 0.1  # A shorter contact is the plate's noise.
+_MATCH_SECONDS = 0.15  # An event farther from its reference is one missed and one added.
 
 Events = dict[tuple[str, str], np.ndarray]  # (side, kind) -> seconds
 
@@ -160,10 +160,8 @@ def _event_rows(lab: Path, quick: bool) -> Iterator[Sequence[object]]:
         motion = mocap.import_path(lab / name)
         reference = reference_events(lab, name, motion)
         methods = {"Zeni": zeni_events(motion), "ours": our_events(motion)}
-        if not quick:
-            methods["ours, refined"] = our_events(mocap.refine(mocap.complete(motion)))
-            if {"left_knee", "left_shoulder"} <= set(motion.joint_names):
-                methods["ours, filmed"] = our_events(film(motion))
+        if not quick and {"left_knee", "left_shoulder"} <= set(motion.joint_names):
+            methods["ours, filmed"] = our_events(film(motion))
         for method, found in methods.items():
             result = score(found, reference)
             cells = [

@@ -118,7 +118,9 @@ def _write_files(result: Kinetics, folder: Path, person: str) -> Iterator[Path]:
 
 def _write_opensim_setup(result: Kinetics, folder: Path, person: str) -> Iterator[Path]:
     """OpenSim cannot read unknown forces, so the setup covers the longest period without any."""
-    runs = true_runs(_is_known(result.forces) & _is_known(result.moments, np.any))
+    steps = np.diff(result.times, prepend=result.times[0])
+    follows = steps < 1.5 * np.median(steps)  # A person may be absent from some frames.
+    runs = true_runs(_is_known(result.forces) & _is_known(result.moments, np.any) & follows)
     start, stop = max(runs.tolist(), key=lambda run: run[1] - run[0], default=(0, 0))
     if stop - start < _MIN_SPLINE_ROWS:
         return

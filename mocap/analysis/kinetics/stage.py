@@ -7,14 +7,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mocap.analysis.curves import MAX_GENERATED
 from mocap.analysis.kinetics.dynamics import Dynamics, Loads, default_cutoff
 from mocap.analysis.kinetics.estimate import estimate_loads
 from mocap.analysis.kinetics.measured import measured_loads, without
 from mocap.analysis.kinetics.settings import KineticsSettings
 from mocap.analysis.kinetics.support import Soles, otherwise_supported
-from mocap.analysis.stretches import Stretch, read_stretches
+from mocap.analysis.stretches import FOOT_PARTS, Stretch, read_stretches
 from mocap.body.contact import GRAVITY, HORIZONTAL
 from mocap.body.model import SUFFIX
+from mocap.body.signals import without_short_gaps
 from mocap.data import Body, collect
 from mocap.errors import MocapError
 from mocap.geometry.vectors import dot, unit
@@ -48,6 +50,7 @@ STANCE_COLUMNS = (
     *(f"peak_{name}_moment_nm_kg" for name in _PEAK_MOMENTS),
 )
 _MARGIN_SECONDS = 8.0
+_MAX_UNSEEN_SECONDS = 0.3  # Generated motion is trusted across a gap of this length.
 _MIN_WEIGHING_SECONDS = 0.3  # Plates that carry the person for this long show the mass.
 
 
@@ -80,7 +83,7 @@ class _Tally:
     supported: int = 0  # frames in which something else carries the person
     off_plates: int = 0  # frames in which a foot is down and has no measured force
     on_plates: int = 0
-    lost: int = 0  # frames that lack the hips or a foot
+    lost: int = 0  # frames in which the hips or a leg were not seen
 
 
 def analyse_kinetics(
@@ -157,7 +160,10 @@ def _rows(
         kept, done = np.searchsorted(stretch.times, times[start:stop] - half_frame), stop
         dynamics, soles = Dynamics.of(stretch, cutoff), Soles.of(stretch)
         is_supported = otherwise_supported(stretch, dynamics, soles)
-        tally.supported += int(is_supported[kept].sum())
+        is_generated = _is_generated(stretch)
+        tally.supported += int((is_supported & ~is_generated)[kept].sum())
+        tally.lost += int(is_generated[kept].sum())
+        is_blank = (is_supported | is_generated)[:, None]
         if plates:
             newtons = measured_loads(stretch, soles, plates)
             loads = Loads(newtons.forces / weight, newtons.points, newtons.torques / weight)
@@ -165,9 +171,9 @@ def _rows(
             tally.on_plates += int((loads.forces[kept, :, 1] > 0).sum())
         else:
             loads = estimate_loads(stretch, dynamics, soles, body.world.floor_height)
-            loads = without(loads, is_supported[:, None])
+            loads = without(loads, is_blank)
         columns = stretch.tree.columns(COORDINATES)
-        is_known = stretch.is_observed[:, columns] & ~is_supported[:, None]
+        is_known = stretch.is_observed[:, columns] & ~is_blank
         is_known[:, : -len(_TRUNK)] &= np.isfinite(loads.forces[..., 1]).repeat(len(_LEG), axis=1)
         moments = np.where(is_known, dynamics.joint_moments(loads, columns), np.nan)
         tally.stances += _stance_peaks(stretch, loads, moments)
@@ -179,6 +185,13 @@ def _rows(
             "powers": weight * (moments * dynamics.velocities[:, columns])[kept],
         }
     yield from _unknown_rows(len(times) - done, tally)
+
+
+def _is_generated(stretch: Stretch) -> np.ndarray:
+    """bool [N]: the longer periods in which most of a leg was generated, and not seen."""
+    legs = [stretch.generated_points(side, ("hip", "knee", *FOOT_PARTS)) for side in SIDES]
+    is_seen = np.max([points.mean(axis=0) for points in legs], axis=0) <= MAX_GENERATED
+    return ~without_short_gaps(is_seen, _MAX_UNSEEN_SECONDS * stretch.rate)
 
 
 def _unknown_rows(count: int, tally: _Tally) -> Iterator[dict[str, np.ndarray]]:
@@ -225,4 +238,4 @@ def _notes(tally: _Tally, fps: float) -> Iterator[str]:
             "leg has no numbers there."
         )
     if tally.lost:
-        yield f"For {tally.lost / fps:.1f} s the hips or a foot were unseen. That has no numbers."
+        yield f"For {tally.lost / fps:.1f} s the hips or a leg were unseen. That has no numbers."

@@ -9,7 +9,7 @@ import numpy as np
 from mocap.analysis.kinetics.dynamics import Dynamics
 from mocap.analysis.stretches import Stretch
 from mocap.body.contact import HORIZONTAL
-from mocap.body.signals import true_runs, without_short_gaps
+from mocap.body.signals import derivative, true_runs, without_short_gaps
 from mocap.geometry.vectors import Y_UP, dot, length, unit
 from mocap.skeleton import SIDES
 
@@ -17,8 +17,10 @@ from mocap.skeleton import SIDES
 HEEL_MARGIN, TOE_MARGIN, SIDE_MARGIN = 0.03, 0.07, 0.045
 _DIRECTIONS = np.array([[np.cos(a), 0, np.sin(a)] for a in np.arange(16) * np.pi / 8])
 # Something else helps if the feet lack this moment, in body weights times metres, on average
-# over this time. It is about twice what errors in the segments' masses and places amount to.
-_MAX_UNBALANCED, _BALANCE_SECONDS = 0.05, 0.3
+# over the longer time. It is about twice what errors in the segments' masses and places amount to.
+# The shorter time is enough while the hips are slower than so many m/s, as on a seat.
+_MAX_UNBALANCED, _BALANCE_SECONDS = 0.05, (0.3, 1.2)
+_RESTING_SPEED = 0.3
 _MIN_SUPPORT_SECONDS = 0.1  # Anything briefer is put down to noise.
 _MAX_AIRBORNE_FORCE = 0.5  # With no foot down, more body weights than this mean no free fall.
 KNEELING_HEIGHT = 0.1  # A knee or a hip that is fewer metres above the feet is on the ground.
@@ -66,8 +68,12 @@ class Soles:
 def otherwise_supported(stretch: Stretch, dynamics: Dynamics, soles: Soles) -> np.ndarray:
     """bool [N]: the frames in which a chair, the hands, a knee or the like carries the person."""
     is_airborne = ~soles.down.any(axis=1)
-    lacking = _moving_mean(_unbalanced_moments(dynamics, soles), stretch.rate).max(axis=1)
-    lift = _moving_mean((dynamics.force[:, 1] * is_airborne)[:, None], stretch.rate)[:, 0]
+    unbalanced, rate = _unbalanced_moments(dynamics, soles), stretch.rate
+    briefly, for_long = (_moving_mean(unbalanced, s * rate).max(axis=1) for s in _BALANCE_SECONDS)
+    speed = length(derivative(stretch.hips, rate) - stretch.belt)
+    lacking = np.where(speed < _RESTING_SPEED, np.maximum(briefly, for_long), for_long)
+    airborne_force = (dynamics.force[:, 1] * is_airborne)[:, None]
+    lift = _moving_mean(airborne_force, _BALANCE_SECONDS[0] * rate)[:, 0]
     joints = [stretch.origin(name, side)[:, 1] for name in ("femur", "tibia") for side in SIDES]
     is_low = np.min(joints, axis=0) < soles.heel[..., 1].min(axis=1) + KNEELING_HEIGHT
     supported = (lacking > _MAX_UNBALANCED) | (lift > _MAX_AIRBORNE_FORCE) | (is_low & ~is_airborne)
@@ -96,8 +102,8 @@ def _unbalanced_moments(dynamics: Dynamics, soles: Soles) -> np.ndarray:
     return np.where(np.isfinite(least), least, 0)
 
 
-def _moving_mean(values: np.ndarray, rate: float) -> np.ndarray:
+def _moving_mean(values: np.ndarray, rows: float) -> np.ndarray:
     """Of rows [N, D]. Zeros lie beyond the ends, where accelerations are least sure."""
-    half = round(_BALANCE_SECONDS * rate / 2)
+    half = round(rows / 2)
     sums = np.cumsum(np.pad(values, [(half + 1, half), (0, 0)]), axis=0)
     return (sums[2 * half + 1 :] - sums[: len(values)]) / (2 * half + 1)

@@ -59,12 +59,13 @@ def test_in_walking_a_foot_brakes_then_pushes_and_the_swinging_one_is_free(walk)
     assert [stance["side"] for stance in result.stances][:3] == ["left", "right", "left"]
 
 
-def test_windows_leave_no_seams_and_a_gap_has_no_numbers(squats, monkeypatch):
+@pytest.mark.parametrize("unseen", [mocap.Source.MISSING, mocap.Source.GENERATED])
+def test_windows_leave_no_seams_and_a_gap_has_no_numbers(squats, monkeypatch, unseen):
     whole = kinetics(squats)
     monkeypatch.setattr(stretches, "_WINDOW_SECONDS", 3.0)
     assert kinetics(squats).moments == pytest.approx(whole.moments, abs=0.01)
     source = squats.people["0"].source.copy()
-    source[140:170] = mocap.Source.MISSING
+    source[140:170] = unseen
     gappy = kinetics(replace(squats, people={"0": replace(squats.people["0"], source=source)}))
     assert np.flatnonzero(np.isnan(gappy.forces[:, 0, 1])).tolist() == list(range(140, 170))
 
