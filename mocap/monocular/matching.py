@@ -59,6 +59,7 @@ def match_one_view(
 
     `height` is the mean of the people who are seen most, or else that of the most prominent one.
     """
+    moves = camera_moves(detections.views[0], detections.fps)
     settings, detections = settings or MatchSettings(), align(detections)
     (view,), names, fps = detections.views, detections.joint_names, detections.fps
     if lacking := [name for name in LIMB_JOINTS if name not in names]:
@@ -71,7 +72,6 @@ def match_one_view(
     sampled = [(track, sample_person(track, 0, lens.camera, names, fps)) for track in tracks]
     people = {str(i): track for i, track in enumerate(t for t, seen in sampled if seen)}
     sightings = [seen for _, seen in sampled if seen]
-    moves = camera_moves(view, fps)
     camera, up, floor, heights = lens.camera, -lens.camera.rotation[1], 0.0, np.zeros(0)
     if sightings:
         known_up = _calibrated_up(lens, sightings[0])

@@ -178,6 +178,7 @@ def triangulate(
         from mocap.monocular.lifting import lift_matches
 
         return lift_matches(matches, settings, progress)
+    from mocap.monocular.stretches import lift_stretches
     from mocap.stages.triangulation import stage
 
-    return stage.triangulate(matches, settings, progress=progress)
+    return lift_stretches(matches, stage.triangulate(matches, settings, progress=progress))
