@@ -9,7 +9,9 @@ import numpy as np
 from mocap.body.landmarks import Joints
 from mocap.body.model import PELVIS_POSITION
 from mocap.body.observability import observed_coordinates
+from mocap.body.person import PersonModel
 from mocap.body.sliding import SlidingFit
+from mocap.body.tree import Posed
 from mocap.data import Shape, Source, World
 from mocap.geometry.noise_estimation import fit_reweighted
 from mocap.geometry.observations import NOISE, MeasurementModel, X, Y
@@ -28,7 +30,7 @@ class LivePerson:
 
     Args:
         positions: [J, 3]. The fitted body's points in metres, in the calibration's axes.
-        source: uint8 [J]. MEASURED where two cameras agree on the point, and else GENERATED.
+        source: uint8 [J]. MEASURED where two cameras agree on the point, or the only one sees it.
         coordinates: By name, in degrees or metres as in `Body`. NaN where nothing shows one.
         pose: [Q]. The same in radians and metres, with a plausible value in place of each NaN.
         shape: The segments' sizes, which settle in the first seconds.
@@ -39,6 +41,18 @@ class LivePerson:
     coordinates: dict[str, float]
     pose: np.ndarray
     shape: Shape
+
+
+def describe_person(
+    body: PersonModel, posed: Posed, positions: np.ndarray, seen: Joints, is_measured: np.ndarray
+) -> LivePerson:
+    """The person in one fitted frame. Only the coordinates that `seen` shows get a value."""
+    pose = posed.poses[0]
+    values = np.where(np.isin(body.tree.coordinates, PELVIS_POSITION), pose, np.degrees(pose))
+    values[~observed_coordinates(body.tree, seen)[0]] = np.nan
+    source = np.where(is_measured, Source.MEASURED, Source.GENERATED).astype(np.uint8)
+    coordinates = dict(zip(body.tree.coordinates, values.tolist(), strict=True))
+    return LivePerson(positions, source, coordinates, pose, body.shape)
 
 
 def triangulate(model: MeasurementModel, keypoints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,14 +86,9 @@ class PersonTracker:
         posed, self.seen_at = self._fit.step(time, points, covariance), time
         if posed is None or self._fit.model is None:
             return None
-        body, pose = self._fit.model, posed.poses[0]
-        fitted = Joints(body.names, world.from_ground(posed.points))
+        fitted = Joints(self._fit.model.names, world.from_ground(posed.points))
         self.positions = np.concatenate([fitted[name] for name in self._names])
-        values = np.where(np.isin(body.tree.coordinates, PELVIS_POSITION), pose, np.degrees(pose))
-        values[~observed_coordinates(body.tree, seen)[0]] = np.nan
-        source = np.where(is_measured, Source.MEASURED, Source.GENERATED).astype(np.uint8)
-        coordinates = dict(zip(body.tree.coordinates, values.tolist(), strict=True))
-        return LivePerson(self.positions, source, coordinates, pose, body.shape)
+        return describe_person(self._fit.model, posed, self.positions, seen, is_measured)
 
     def _fill_from_rays(
         self,

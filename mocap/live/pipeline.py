@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calib.camera import Rig
+from calib.camera import Rig, ideal_camera
 from calib.formats.files import CALIBRATION_FILE, find_calibration, read_rig
 from calib.names import pair_names
 from mocap.errors import MocapError
@@ -19,8 +19,11 @@ from mocap.live.detection import LiveDetector
 from mocap.live.estimator import PoseEstimator, Poses
 from mocap.live.guide import CalibrationGuide
 from mocap.live.history import KeypointHistory
+from mocap.live.one_view import OneViewEstimator
 from mocap.live.sources import CameraSource, Kind
+from mocap.monocular.camera import TYPICAL_FOCAL
 from mocap.pipeline.live_settings import LiveSettings
+from mocap.pipeline.one_camera import find_lens
 from mocap.rig.conversion import write_with_backup
 from mocap.rig.orientation import orient_rig
 from mocap.rig.prepare import override_world, pair_rig
@@ -43,9 +46,10 @@ class LivePipeline:
         out: Path | None,
         notify: Notify,
     ) -> None:
-        if len(sources) < 2:
+        if len(sources) == 1 and settings.height is None:
             raise MocapError(
-                f"There is only one camera, {sources[0]}, and live capture needs two or more."
+                f"There is only one camera, {sources[0]}, which cannot tell how large you are. "
+                "Give your height in metres, as in `height=1.75`, or add a camera."
             )
         self._settings, self._out, self._notify = settings, out, notify
         self._names = [source.name for source in sources]
@@ -58,7 +62,7 @@ class LivePipeline:
         self.detector = LiveDetector(settings.people, heavy, settings.hands)
         self._sizes: dict[str, tuple[int, int]] = {}
         self._guide: CalibrationGuide | None = None
-        self.estimator: PoseEstimator | None = None
+        self.estimator: PoseEstimator | OneViewEstimator | None = None
         self.has_fitted = False  # whether anybody has got a body yet
 
     @property
@@ -73,7 +77,8 @@ class LivePipeline:
             return self._guide.instruction
         if self.estimator is None:
             return f"Waiting for {', '.join(n for n in self._names if n not in self._sizes)}."
-        return "" if self.has_fitted else "Stand where two cameras can see you."
+        cameras = "the camera" if len(self._names) == 1 else "two cameras"
+        return "" if self.has_fitted else f"Stand where {cameras} can see you."
 
     def step(self, frames: Mapping[str, Frame], hold: Hold = nullcontext) -> Poses | None:
         """Take the newest frame of some cameras. Returns None while it waits or calibrates."""
@@ -98,13 +103,15 @@ class LivePipeline:
         """Call this when the cameras have ended. It raises if they gave no result at all."""
         if self._guide is not None and self._guide.has_begun:
             self._calibrate(self._guide)
-        was_calibrated = self._given is None and self.estimator is not None
+        was_calibrated = self._given is None and isinstance(self.estimator, PoseEstimator)
         if not (self.has_fitted or was_calibrated):
             raise MocapError(f"The cameras ended before anybody was captured. {self.instruction}")
 
     def _read_calibration(self) -> Rig | None:
         """The one given, or one beside the files or in the current folder; None to make one."""
         settings = self._settings
+        if len(self._names) == 1:
+            return find_lens(self._names[0], settings.calib, self._videos.get(self._names[0]))
         if settings.calib is None and settings.height is not None:
             return None
         path: str | Path | None = settings.calib
@@ -132,6 +139,14 @@ class LivePipeline:
             return
         sizes = {name: self._sizes[name] for name in self._names}
         self._history = KeypointHistory(self.detector.joint_names, sizes)
+        if len(sizes) == 1:
+            ((name, size),) = sizes.items()
+            camera = ideal_camera(name, size, TYPICAL_FOCAL * max(size))
+            if self._given is not None:
+                (camera,) = pair_rig(orient_rig(self._given, sizes, self._videos), sizes)[0].cameras
+            height, names = self._settings.height or 0.0, self.detector.joint_names
+            self.estimator = OneViewEstimator(camera, names, height, self._settings.people)
+            return
         if self._given is None:
             height, sync = self._settings.height or 0.0, self._settings.sync
             self._guide = CalibrationGuide(self._history, height, sync, self._notify)

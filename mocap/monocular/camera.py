@@ -16,6 +16,7 @@ from mocap.monocular.network import SOLES
 from mocap.monocular.sighting import Sighting, body_keypoints, rows_at_rate, shows_person
 from mocap.rows import read_rows
 
+TYPICAL_FOCAL = 0.8  # of a phone's main camera, as a multiple of the video's long side
 # A person is sampled in a few excerpts from all over their track, at this many frames a second.
 _EXCERPTS, _EXCERPT_SECONDS, _RATE = 4, 2.5, 15.0
 # The camera's prior counts in every frame, because the network's errors last through a take.
@@ -47,6 +48,14 @@ def estimate_up(sighting: Sighting) -> np.ndarray:
     return unit(np.median(sighting.lifted.up, axis=0) * [_LEVEL_SHARE, 1, 1])
 
 
+def place_camera(camera: Camera, sighting: Sighting, height: float, up: np.ndarray) -> Camera:
+    """The camera in ground axes, looking along +X from above their origin. See `locate_camera`."""
+    right = np.eye(3)[np.abs(up[:2]).argmin()]
+    rotation = orthonormal_frame(up, right)[:, [2, 0, 1]]
+    centre = np.array([0, height * _camera_height(sighting, up), 0])
+    return replace(camera, rotation=rotation, translation=-rotation @ centre)
+
+
 def locate_camera(
     camera: Camera,
     sighting: Sighting,
@@ -61,10 +70,7 @@ def locate_camera(
     `up` is in the camera's axes, if it is known. `focal_sigma` is relative, and 0 for a known one.
     """
     direction = estimate_up(sighting) if up is None else up
-    right = np.eye(3)[np.abs(direction[:2]).argmin()]
-    rotation = orthonormal_frame(direction, right)[:, [2, 0, 1]] * [-1, 1, -1]
-    centre = np.array([0, height * _camera_height(sighting, direction), 0])
-    camera = replace(camera, rotation=rotation, translation=-rotation @ centre)
+    camera = place_camera(camera, sighting, height, direction)
     if not is_fixed or len(sighting.times) < 3:
         return camera
     tilt = _TILT_SIGMA if up is None else _KNOWN_SIGMA

@@ -14,7 +14,13 @@ from mocap.body.monocular import ONE_VIEW, OneView
 from mocap.data import Detections, Matches, View
 from mocap.errors import MocapError
 from mocap.geometry.vectors import Y_UP, Z_UP, align_up, angle_between
-from mocap.monocular.camera import estimate_up, locate_camera, relative_heights, sample_person
+from mocap.monocular.camera import (
+    TYPICAL_FOCAL,
+    estimate_up,
+    locate_camera,
+    relative_heights,
+    sample_person,
+)
 from mocap.monocular.footage import camera_moves, stated_focal
 from mocap.monocular.sighting import Sighting
 from mocap.monocular.tracking import track_people
@@ -26,8 +32,7 @@ from mocap.skeleton import LIMB_JOINTS
 from mocap.stages.matching.settings import MatchSettings
 from mocap.stages.matching.summary import COVERAGE, measure_coverage
 
-# A phone's main camera, as a multiple of the video's long side, and the relative spread of others.
-_TYPICAL_FOCAL, _FOCAL_SIGMA = 0.8, 0.25
+_FOCAL_SIGMA = 0.25  # of the log of an unknown focal length, about the typical one
 _STATED_FOCAL_SIGMA = 0.08  # Stabilisation crops a video by an amount that is not stated.
 _MAX_UP_ERROR = np.radians(12)  # A calibration's up that is further from the take's is not used.
 _TYPICAL_DISTANCE = 3.5  # metres
@@ -126,7 +131,7 @@ def _find_lens(detections: Detections, rig: Rig | None) -> _Lens:
             "A calibration, with `calib=`, gives better distances.",
         )
     focal = stated_focal(view)
-    camera = ideal_camera(view.name, size, focal or _TYPICAL_FOCAL * max(size))
+    camera = ideal_camera(view.name, size, focal or TYPICAL_FOCAL * max(size))
     camera = replace(camera, size=view.size)
     if focal:
         return _Lens(camera, "metadata", _STATED_FOCAL_SIGMA)

@@ -78,12 +78,18 @@ def forward(weights: Mapping[str, Any], inputs: Any, relu: Callable[[Any], Any])
     return layer("output", hidden)
 
 
-def lift(rays: np.ndarray, times: np.ndarray, up: np.ndarray | None = None) -> Lifted:
+def lift(
+    rays: np.ndarray, times: np.ndarray, up: np.ndarray | None = None, at: np.ndarray | None = None
+) -> Lifted:
     """Lift one person's rays [T, 19, 3] at increasing times, and average with the mirror image.
 
-    `up` [3] in the camera's axes makes the depths far more certain.
+    `up` [3] in the camera's axes makes the depths far more certain. `at` are the times to lift, if
+    not all.
     """
-    windows, up = _windows(rays, times), np.zeros(3) if up is None else up
+    windows, up = (
+        _windows(rays, times, times if at is None else at),
+        np.zeros(3) if up is None else up,
+    )
     direct = _predict(windows, up)
     mirrored = _predict(windows[:, :, body.MIRROR] * _FLIP_X, up * _FLIP_X)
     pose = mirrored.pose[:, body.MIRROR] * _FLIP_X
@@ -96,9 +102,9 @@ def lift(rays: np.ndarray, times: np.ndarray, up: np.ndarray | None = None) -> L
     )
 
 
-def _windows(rays: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """[T, OFFSETS, 19, 3] interpolated, and NaN outside the track or far from any frame."""
-    wanted = times[:, None] + OFFSETS
+def _windows(rays: np.ndarray, times: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """[N, OFFSETS, 19, 3] interpolated, and NaN outside the track or far from any frame."""
+    wanted = at[:, None] + OFFSETS
     place = np.interp(wanted, times, np.arange(len(times)))
     before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
     share = (place - before)[..., None, None]

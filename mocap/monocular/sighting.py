@@ -67,6 +67,12 @@ class Sighting:
         confidence = np.where(np.isfinite(rays[..., 0]), keypoints[..., 2].clip(max=1), 0)
         return cls(times, rays, confidence, lift(rays, times, up))
 
+    @classmethod
+    def join(cls, parts: Sequence[Sighting]) -> Sighting:
+        rows = ((x.times, x.rays, x.confidence, *vars(x.lifted).values()) for x in parts)
+        times, rays, confidence, *lifted = map(np.concatenate, zip(*rows, strict=True))
+        return cls(times, rays, confidence, Lifted(*lifted))
+
     def seen_anew(self, up: np.ndarray, zoom: float = 1.0) -> Sighting:
         """The same keypoints, lifted with this up and with a focal length `zoom` times as long."""
         rays = self.rays / [zoom, zoom, 1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -32,13 +33,14 @@ _SWAP_CHANGE_COST = 0.02
 
 
 @dataclass(eq=False)
-class _Track:
+class ImageTrack:
+    """One person's place in the image."""
+
     pose: np.ndarray  # [19, 2] pixels, when last seen
     time: float
     velocity: np.ndarray = field(default_factory=lambda: np.zeros(2))
     seconds: float = 0.0  # seen in all
     prominence: float = 0.0  # the sum of its sizes in the image
-    detections: list[int] = field(default_factory=list)  # their indices in the view
 
     def costs(self, poses: np.ndarray, time: float) -> np.ndarray:
         """[N] the negative log likelihood that each of the poses [N, 19, 2] continues the track."""
@@ -55,17 +57,38 @@ class _Track:
             self.seconds < _ESTABLISHED_SECONDS
         )
 
-    def add(self, index: int, pose: np.ndarray, time: float, period: float) -> None:
-        if time > self.time:
-            step = median((pose - self.pose)[body.TORSO], axis=0, empty=0.0) / (time - self.time)
-            share = max(
-                1 - np.exp((self.time - time) / _VELOCITY_SECONDS), 1 / len(self.detections)
-            )
+    def add(self, pose: np.ndarray, time: float, period: float) -> None:
+        if (elapsed := time - self.time) > 0:
+            step = median((pose - self.pose)[body.TORSO], axis=0, empty=0.0) / elapsed
+            share = max(1 - np.exp(-elapsed / _VELOCITY_SECONDS), min(period / self.seconds, 1))
             self.velocity += share * (step - self.velocity)
         self.pose, self.time = pose, time
         self.seconds += period
         self.prominence += float(extent(pose))
-        self.detections.append(index)
+
+    def lasts(self, time: float) -> bool:
+        return time - self.time <= _MAX_ABSENCE
+
+
+class Tracker:
+    """Continues each track with the likeliest detection, by the Hungarian algorithm."""
+
+    def __init__(self) -> None:
+        self.active: list[ImageTrack] = []
+
+    def step(self, time: float, poses: np.ndarray, period: float) -> list[ImageTrack]:
+        """The track of each of a frame's poses [N, 19, 2]. The frame counts as `period` seconds."""
+        self.active = active = [track for track in self.active if track.lasts(time)]
+        gains = np.reshape(
+            [_GATE - track.costs(poses, time) for track in active], (len(active), len(poses))
+        )
+        owners = {column: active[row] for row, column in solve_assignment(gains)}
+        for column, pose in enumerate(poses):
+            if column not in owners:
+                owners[column] = ImageTrack(pose, time)
+                active.append(owners[column])
+            owners[column].add(pose, time, period)
+        return [owners[column] for column in range(len(poses))]
 
 
 def track_people(
@@ -73,22 +96,14 @@ def track_people(
 ) -> list[MatchedPerson]:
     """Sort a view's detections into people, the most prominent first."""
     period = float(median(np.diff(view.frames), empty=1.0)) / fps
-    tracks: list[_Track] = []
-    active: list[_Track] = []
+    tracker, found = Tracker(), defaultdict[ImageTrack, list[int]](list)
     for time, indices, poses in _read_frames(view, names, fps):
-        active = [track for track in active if time - track.time <= _MAX_ABSENCE]
-        gains = np.array([_GATE - track.costs(poses, time) for track in active])
-        owners = {column: active[row] for row, column in solve_assignment(gains)} if active else {}
-        for column, (index, pose) in enumerate(zip(indices.tolist(), poses, strict=True)):
-            if column not in owners:
-                owners[column] = _Track(pose, time)
-                tracks.append(owners[column])
-                active.append(owners[column])
-            owners[column].add(index, pose, time, period)
+        for index, track in zip(indices.tolist(), tracker.step(time, poses, period), strict=True):
+            found[track].append(index)
     shortest = min(settings.min_seconds, len(view.frames) * period / 2)
-    kept = sorted((t for t in tracks if t.seconds >= shortest), key=lambda t: -t.prominence)
+    kept = sorted((t for t in found if t.seconds >= shortest), key=lambda t: -t.prominence)
     return [
-        _gather(view, names, fps, np.array(track.detections), settings.mend_swaps)
+        _gather(view, names, fps, np.array(found[track]), settings.mend_swaps)
         for track in kept[: settings.people]
     ]
 

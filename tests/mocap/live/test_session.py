@@ -149,7 +149,7 @@ def test_closing_the_iterator_finishes_the_recording(cameras, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["a.mp4"], "two or more"),
+        (["a.mp4"], "Give your height"),
         (["a.mp4", "b.mp4"], "--height 1.75"),
         (["a.mp4", "b.mp4", "--height", 175], "--height"),
         (["a.mp4", "b.mp4", "--height", 1.7, "--vmc", "39539"], "--vmc 127.0.0.1:39539"),
