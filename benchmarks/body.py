@@ -18,9 +18,9 @@ import numpy as np
 
 import mocap
 from benchmarks import pose2sim, processes
+from benchmarks.results import publish
 from mocap.body import observations, registration, terms
 from mocap.body.stage import fit
-from mocap.commands import console
 from mocap.data import Matches, Motion, Track
 from mocap.geometry.vectors import Z_UP, align_up
 from mocap.research.simulation.camera_ring import ring_rig
@@ -49,6 +49,7 @@ _GROUPS = {
 }
 _CAMERA_DISTANCE, _FRAME_STEP = 4.5, 2  # metres; the cameras take every second frame, 50 a second
 _PARTS = ("accuracy", "ablation", "pose2sim")
+_ABLATED = ("joint centres", "skin markers", "filmed")
 Table = dict[str, np.ndarray]  # a .mot's columns by name
 
 
@@ -146,10 +147,27 @@ def switches() -> Iterator[tuple[str, AbstractContextManager]]:
     yield "other skin markers", patch.object(registration, "_MAX_WANDER", 0.0)
 
 
-def show(results: Mapping[str, np.ndarray]) -> None:
+def show_accuracy(results: Mapping[str, np.ndarray]) -> None:
     rows = [[label, *(f"{error:.2f}" for error in errors)] for label, errors in results.items()]
-    title = "Mean absolute error in degrees. Targets: joint centres 1.3, markers 1.8, filmed 3.0"
-    console.table(["input", *_GROUPS], rows, title)
+    note = (
+        "Mean absolute error in degrees against the inverse kinematics of `lab/gait-lab`, at equal "
+        "times and with no offset removed. Filmed is the joint centres as two simulated cameras "
+        "see them with a detector's noise, after every stage."
+    )
+    publish("The body", "Joint angles against a gait laboratory", ["input", *_GROUPS], rows, note)
+
+
+def show_ablation(takes: Mapping[str, list[Take]], lab: Path) -> None:
+    def row(label: str) -> list[str]:
+        errors = (score_takes(takes[kind], lab) for kind in _ABLATED)
+        return [label, *(f"{each[0]:.2f} / {each[-1]:.2f}" for each in errors)]
+
+    rows = [row("nothing")]
+    for part, switch in switches():
+        with switch:
+            rows.append(row(part))
+    note = "The same error, over the 13 coordinates / over the arms, with one part switched off."
+    publish("The body", "What each part of the fit adds", ["without", *_ABLATED], rows, note)
 
 
 def load_takes(lab: Path, seeds: int) -> dict[str, list[Take]]:
@@ -176,15 +194,13 @@ def main() -> None:
     if not (lab / "joints").is_dir():
         parser.error(f"there is no {lab / 'joints'}: set MOCAP_DATA")
     takes = load_takes(lab, arguments.seeds)
-    results = {label: score_takes(own, lab) for label, own in takes.items()}
-    if "pose2sim" in parts:
-        results["joint centres, Pose2Sim"] = pose2sim_errors(takes["joint centres"], lab)
+    if "accuracy" in parts or "pose2sim" in parts:
+        results = {label: score_takes(own, lab) for label, own in takes.items()}
+        if "pose2sim" in parts:
+            results["joint centres, Pose2Sim"] = pose2sim_errors(takes["joint centres"], lab)
+        show_accuracy(results)
     if "ablation" in parts:
-        for label in ("joint centres", "skin markers", "filmed"):
-            for part, switch in switches():
-                with switch:
-                    results[f"{label}, without {part}"] = score_takes(takes[label], lab)
-    show(results)
+        show_ablation(takes, lab)
 
 
 if __name__ == "__main__":

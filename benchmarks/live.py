@@ -21,8 +21,8 @@ import numpy as np
 import psutil
 
 import mocap
+from benchmarks.results import publish
 from calib import find_calibration
-from mocap.commands import console
 from mocap.commands.memory import tune_memory
 from mocap.geometry.vectors import length
 from mocap.io.video.sources import find_sources
@@ -31,6 +31,11 @@ from mocap.skeleton import BODY_JOINTS
 _LAGS = np.arange(-20, 120, 2) / 1000  # seconds, among which the filter's is sought
 _JITTER_SECONDS = 0.5  # a standing person's jitter is measured about a moving mean of this length
 _REPORTS = 6  # of a long run
+_METHOD = (
+    "The videos play in real time. Latency runs from a frame's arrival to its VMC packets. The "
+    "distance from `mocap run`'s body is the mean over 19 joints at equal times, so it includes "
+    "the filter's lag. Jitter is the RMS distance from a half-second mean while the person stands."
+)
 
 
 @dataclass(frozen=True)
@@ -140,7 +145,8 @@ def run_long(data: Path, folder: Path, quality: str, minutes: float) -> None:
             latencies.clear()
         if len(rows) == _REPORTS:
             break
-    console.table(("minutes", "poses/s", "latency ms: median, p95", "MB"), rows)
+    header = ("minutes", "poses/s", "latency ms: median, p95", "MB")
+    publish("Live", "A long live capture", header, rows, "Two cameras of `zju`, played in a loop.")
 
 
 def _latency(seconds: list[float]) -> str:
@@ -162,8 +168,9 @@ def main() -> None:
         folder = arguments.keep or Path(temporary)
         cases = [_CASES[name] for name in arguments.cases or _CASES]
         rows = [run_case(case, arguments.data, folder, arguments.quality) for case in cases]
-    header = ("take", "people", "network", "poses/s", "latency ms: median, p95", "lag ms")
-    console.table((*header, "from offline mm", "jitter mm", "CPU ms a pose"), rows)
+    header = ["take", "people", "network", "poses/s", "latency ms: median, p95", "lag ms"]
+    header += ["from offline mm", "jitter mm", "CPU ms a pose"]
+    publish("Live", "Rate, latency and accuracy of live capture", header, rows, _METHOD)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ FINGERS = ("thumb", "forefinger", "middle_finger", "ring_finger", "pinky_finger"
 HAND_PARTS = ("hand_root", *(f"{finger}{i}" for finger in FINGERS for i in range(1, 5)))
 FINGER_JOINTS = tuple(f"{side}_{part}" for side in SIDES for part in HAND_PARTS)
 
-# Metres between the keypoints of an adult of ADULT_HEIGHT. The five long segments are chosen to
+# Metres between the keypoints of an adult of ADULT_HEIGHT. The five long segments
 # suit detectors' keypoints, and sum to the same share of the height as Drillis and Contini's.
 ADULT_HEIGHT = 1.70
 ADULT_LENGTHS = {

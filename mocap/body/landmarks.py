@@ -119,14 +119,14 @@ def scaled_offset(name: str, scales: Mapping[str, np.ndarray]) -> np.ndarray:
 
 def offset_covariance(landmarks: Mapping[str, Landmark], bias: float) -> np.ndarray:
     """[3 M, 3 M] of the points' true places. `bias` is the detector's, in metres per axis."""
-    covariance = np.zeros((len(landmarks), 3, len(landmarks), 3))
+    blocks = np.zeros((len(landmarks), 3, len(landmarks), 3))
     for index, (name, landmark) in enumerate(landmarks.items()):
         root = np.diag(np.sqrt(np.square(landmark.spread) + _LEAST_SPREAD**2 + bias**2))
         if name in _IN_PLANE:
             root[1] = _IN_PLANE[name] * root[0, 0], _PLANE_SPREAD, 0
         root[landmark.pinned, landmark.pinned] = _PLANE_SPREAD
-        covariance[index, :, index] = root @ root.T
-    covariance = covariance.reshape(3 * len(landmarks), -1)
+        blocks[index, :, index] = root @ root.T
+    covariance = blocks.reshape(3 * len(landmarks), -1)
     for names, spread in _GROUPS:
         members = np.zeros((len(landmarks), 3, 3))
         for index, (name, landmark) in enumerate(landmarks.items()):

@@ -255,8 +255,8 @@ def _check_tree(model: Model, path: Path) -> None:
         raise MocapError(f"The pelvis of {path} is not joined to the ground as usual. {_REMEDY}")
     pose = np.clip(tree.rest + 0.3, tree.lower, tree.upper)
     frames, native = tree.forward(pose[None]), model.body_transforms(pose)[:, :3]
-    ours = np.concatenate([frames.rotations[0], frames.origins[0, :, :, None]], axis=-1)
-    for body, error in zip(tree.segments, np.abs(ours - native).max(axis=(1, 2)), strict=True):
+    posed = np.concatenate([frames.rotations[0], frames.origins[0, :, :, None]], axis=-1)
+    for body, error in zip(tree.segments, np.abs(posed - native).max(axis=(1, 2)), strict=True):
         if not error < _TREE_TOLERANCE:
             raise MocapError(f"{path} has an unsupported joint at {body.name}. {_REMEDY}")
 

@@ -21,15 +21,15 @@ from mocap.io.motion.bvh import Bvh
 from mocap.research.cmu import read_clips
 from mocap.skeleton import SIDES
 
-_STRIDE = 5  # frames; chosen
+_STRIDE = 5  # Only every so many frames are read.
 _X, _Y, _Z = np.eye(3)
 # Rajagopal's model: metres from the mid-hip to the lumbar joint, and on to the mid-shoulder.
 _LUMBAR, _TORSO = np.array([-0.044, 0.160, 0.0]), np.array([0.003, 0.3715, 0.0])
-_UPRIGHT_DEGREES = 15  # chosen: of the trunk and each thigh from the vertical
-_MIN_UPRIGHT_FRAMES = 10  # chosen
+_UPRIGHT_DEGREES = 15  # In an upright pose, the trunk and the thighs are this near the vertical.
+_MIN_UPRIGHT_FRAMES = 10
 # The lumbar joint's share of the flexion between the trunk and the thighs. CMU's is 0.42, above
 # the 0.13 to 0.375 of the studies that Bohannon and Bass review (J Phys Ther Sci 29:2039, 2017).
-# Chosen within the quarter to a third of Bohannon et al. (Phys Ther 65:1501, 1985).
+# Ours lies within the quarter to a third of Bohannon et al. (Phys Ther 65:1501, 1985).
 _PELVIFEMORAL_RHYTHM = 0.3
 _SAGITTAL = [
     list(CORRELATED).index(n) for n in ("hip_flexion_r", "hip_flexion_l", "lumbar_extension")
