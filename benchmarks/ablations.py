@@ -31,7 +31,7 @@ from mocap.commands.exit_codes import run_with_exit_codes
 from mocap.research.evaluation.datasets import find_dataset
 from mocap.research.evaluation.table import Column, Row, Table
 from mocap.research.training.clips import (
-    Stretch,
+    AugmentedClip,
     WindowSampler,
     label_contacts,
     read_training_clips,
@@ -83,12 +83,12 @@ _NOTES = (
 class _PlainSampler(WindowSampler):
     """Windows as they were recorded, so that the model's augmentation is the only one."""
 
-    def draw(self, rng: np.random.Generator, frames: int, context: int = 0) -> Stretch:
+    def draw(self, rng: np.random.Generator, frames: int, context: int = 0) -> AugmentedClip:
         clip = self.clips[int(np.searchsorted(self.cumulative[:-1], rng.random()))]
         start = rng.integers(max(len(clip.positions) - frames, 0) + 1)
         positions = clip.positions[start : start + frames].astype(float)
         contact = label_contacts(positions, clip.fps, GRAVITY)
-        return Stretch(positions, slice(0, len(positions)), clip.fps, GRAVITY, contact, clip)
+        return AugmentedClip(positions, slice(0, len(positions)), clip.fps, GRAVITY, contact, clip)
 
 
 def train_variant(
@@ -146,7 +146,7 @@ def time_encoder_variant(variant: str) -> float:
 
 def run_ablations(cmu: Path, steps: int, seeds: int, out: Path) -> Table:
     """Train and score what `out` does not hold yet."""
-    train, val = read_training_clips([cmu], 0)
+    train, val = ([clip for clip, _ in part] for part in read_training_clips([cmu], 0))
     held_out = paper_batches(WindowSampler(val), _REFERENCE.window, _SCORED_BATCH_SIZE, 0)
     scored = [held_out(index) for index in range(_SCORED_BATCHES)]
     runs: dict[str, list[dict[str, float]]] = {name: [] for name in VARIANTS}

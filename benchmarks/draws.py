@@ -40,7 +40,7 @@ def movement(positions: np.ndarray, lost: np.ndarray) -> np.ndarray:
 
 
 def measure(title: str, clips: list[np.ndarray], whole: bool) -> None:
-    truths, givens = lose_long_gaps(clips, whole)
+    truths, givens = lose_long_gaps(clips, whole, 32)
     truth, lost = np.concatenate(truths), np.isnan(np.concatenate(givens)[..., 0])
     given = as_motion(givens, FPS)
     best, *draws = (

@@ -1,6 +1,6 @@
 """The 19-joint kinematic tree of the models: joints, rest pose and distance constraints.
 
-Units are metres; x points forward, y to the left and z up. The tables are chosen to describe an
+Units are metres; x points forward, y to the left and z up. The tables describe an
 average adult. The shipped weights were trained with these joints, this rest pose and these
 mobilities, so changing them means training again.
 """
@@ -61,7 +61,7 @@ HIPS = indices("hip")
 FEET = indices("ankle", "heel", "big_toe")
 RIGID = indices("elbow", "wrist", "knee", "ankle", "heel", "big_toe")  # fixed distance to parent
 
-# Distance constraints, each with its tolerance in metres. The tolerances are chosen: smaller ones
+# Distance constraints, each with its tolerance in metres. Smaller tolerances
 # hold the shape better, and resist real shrugging, bending and twisting.
 _BONE_TOLERANCE = 0.008
 _HEAD_AND_TRUNK_TOLERANCES = {

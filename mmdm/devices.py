@@ -21,7 +21,7 @@ def pick_device(name: str) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ModelError(
             f"The device {name!r} is not available to PyTorch here. "
-            "Use --device cpu, or cuda or mps where PyTorch was installed with them."
+            'Use `device="cpu"`, or cuda or mps where PyTorch was installed with them.'
         ) from error
     return device
 

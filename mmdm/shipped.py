@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from pathlib import Path
 
+NAMES = ("prior", "paper", "inbetween")  # of the shipped models, and of their kinds
+
 
 def weights_path(name: str) -> Path:
-    """The file of the shipped model `name`: "prior", "paper" or "inbetween"."""
+    """The file of the shipped model `name`."""
     return Path(__file__).parent / "weights" / f"{name}.safetensors"
 
 
 def checkpoint_path(ckpt: str | Path | None) -> Path:
-    """The file that `--ckpt` names. A user's own file called "paper" comes before ours."""
+    """The file that `ckpt` names: a user's own, or else the shipped model of that name."""
     if not ckpt:
         return weights_path("prior")
-    return (
-        weights_path("paper") if str(ckpt) == "paper" and not Path(ckpt).is_file() else Path(ckpt)
-    )
+    shipped = str(ckpt) in NAMES and not Path(ckpt).is_file()
+    return weights_path(str(ckpt)) if shipped else Path(ckpt)

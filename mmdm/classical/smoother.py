@@ -7,7 +7,7 @@ import numpy as np
 from mmdm.compiling import compiled
 
 _BAND = 6  # two frames of three coordinates
-# Chosen: the seconds in which an unobserved point returns to zero. A shorter time bounds the error
+# An unobserved point returns to zero in this many seconds. A shorter time bounds the error
 # in a long gap, and discards the last known position sooner.
 _REVERSION_TIME = 0.8
 _RIDGE = 1e-6  # keeps the system regular where there is no reversion and no observation

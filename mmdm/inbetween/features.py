@@ -30,7 +30,7 @@ YAW, CONTACTS = slice(6, 8), slice(8, 12)  # in the pelvis's row
 GAP = slice(CONTEXT, -CONTEXT)
 LAST_BEFORE, FIRST_AFTER = CONTEXT - 1, -CONTEXT
 
-# These were chosen. The weights were trained with them, so they are fixed.
+# The weights were trained with these, so they are fixed.
 LEG = 0.82  # metres from hip to ankle, about an adult's
 _CONTACT_SPEED = 0.35  # m/s; a foot in contact is slower than this
 _CONTACT_HEIGHT = 0.2  # metres; and it is at most this far above the lowest point of the feet

@@ -28,7 +28,7 @@ from mmdm.inbetween.features import (
 from mmdm.inbetween.network import KIND, Condition, Denoiser, InbetweenModelSettings
 from mmdm.inbetween.postprocessing import clean_up
 from mmdm.inbetween.smpl import JointPoses
-from mmdm.inbetween.training import InbetweenTask
+from mmdm.inbetween.text import Cue
 from mmdm.nn.diffusion import draw_noise
 
 _FRAME_TOLERANCE = 1e-6  # for rounding errors in fractional frame numbers
@@ -43,14 +43,25 @@ class SamplerSettings:
     emphasis: float = 1.0  # the factor of emphasis projection
     guidance: float = 0.0  # the scale of dense gradient guidance
     plant_feet: bool = True
+    text_scale: float = 1.0  # of classifier-free guidance; 1 is none
 
 
-def load_denoiser(path: str | Path) -> Denoiser:
-    """Load the network from a checkpoint of `InbetweenTask`."""
-    task = read_checkpoint(path, KIND).restore(
-        lambda values: InbetweenTask(Denoiser(InbetweenModelSettings.from_plain(values)))
-    )
-    return task.denoiser
+def load_denoiser(path: str | Path, actions: tuple[str, ...] | None = None) -> Denoiser:
+    """Load a checkpoint of `InbetweenTask`. If it knows no actions, it gets untrained `actions`."""
+    checkpoint = read_checkpoint(path, KIND)
+    settings = {k: v for k, v in checkpoint.settings.items() if k not in ("clip", "clip_size")}
+    weights = {k.removeprefix("denoiser."): v for k, v in checkpoint.tensors.items()}
+    with checkpoint.explain_misfit(), torch.random.fork_rng(devices=[]):
+        learned = settings.get("actions")
+        settings["actions"] = learned or actions or ()
+        net = Denoiser(InbetweenModelSettings.from_plain(settings))
+        if not learned:
+            weights["action_code"] = net.action_code.data
+        if checkpoint.settings.get("clip"):  # Without a text, CLIP's projection gave its bias.
+            weights["text.vectors.weight"] = torch.zeros_like(net.text.vectors.weight)
+            weights["text.project.weight"] = net.text.project.weight.data
+        net.load_state_dict(weights)
+    return net.eval()
 
 
 def context_frames(net: Denoiser, frames: int, fps: float) -> int:
@@ -65,7 +76,7 @@ def generate(
     after: Tensor,
     frames: int,
     fps: float,
-    texts: Sequence[str],
+    cues: Sequence[Cue],
     sampling: SamplerSettings,
     generator: torch.Generator,
 ) -> JointPoses:
@@ -79,7 +90,9 @@ def generate(
     rate = torch.full((len(points),), fps / stride)
     features, placement = encode(smpl.build_poses(points), rate)
     emphasis = torch.full_like(rate, sampling.emphasis)
-    parts = (features, observed.expand(len(points), -1), rate, net.text.prepare(texts), emphasis)
+    words = net.text.prepare([cue.words for cue in cues])
+    actions = torch.tensor([[cue.action == a for a in net.settings.actions] for cue in cues])
+    parts = (features, observed.expand(len(points), -1), rate, words, actions.float(), emphasis)
     condition = Condition(*(part.to(net.mean.device) for part in parts))
     features = sample(net, condition, sampling, generator).cpu()
     contacts = features[:, :, smpl.PELVIS, CONTACTS] if sampling.plant_feet else None
@@ -134,6 +147,10 @@ def sample(
         correction, gradient = _predict(
             net, noisy, step, condition, baseline, sampling.guidance > 0
         )
+        if sampling.text_scale != 1 and (condition.words.any() or condition.actions.any()):
+            untold = condition._replace(words=0 * condition.words, actions=0 * condition.actions)
+            plain, _ = _predict(net, noisy, step, untold, baseline, guided=False)
+            correction = torch.lerp(plain, correction, sampling.text_scale)
         signal = correction[:, GAP] * projection
         if net.scatter:
             wiener = wiener or net.scatter.wiener_filter(

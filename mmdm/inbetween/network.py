@@ -27,7 +27,7 @@ from mmdm.inbetween.features import (
     transition_phase,
 )
 from mmdm.inbetween.smpl import JOINTS, PELVIS
-from mmdm.inbetween.text import ClipEncoder, WordEncoder
+from mmdm.inbetween.text import WordEncoder
 from mmdm.nn.diffusion import Schedule
 from mmdm.nn.encoder import EncoderSettings, KinematicEncoder
 from mmdm.nn.layers import FourierEncoding, StepEncoding
@@ -37,16 +37,19 @@ KIND = "inbetween"
 RATE = 30.0  # the nominal frames a second that the model works at
 MAX_GAP = 60  # frames of a transition; a longer one is made at a lower rate
 
-# The values below were chosen. The weights were trained with them, so they are fixed.
+# The weights were trained with the values below, so they are fixed.
 _TIME_CODE_SIZE, _TIME_CODE_SCALE = 96, 0.8  # the Fourier code of a frame's time from the seams
 _WINDOW_INPUTS = 3  # duration, frame rate and emphasis, each brought to a range of about 1:
 _MAX_DURATION = 4.0  # seconds
 _LOG_RATE_RANGE, _LOG_RATE_GAIN = (-1.0, 1.5), 3
 _HEAD_INIT_GAIN = 0.1  # an untrained network starts near the baseline
 _MIN_SPREAD, _MIN_DEVIATION = 0.08, 0.01  # keep normalisation from amplifying a constant feature
+# An action's moments are counted in seconds from the transition's middle, and in shares of it.
+_ACTION_SECONDS, _ACTION_PHASES = torch.linspace(-1.2, 1.2, 17), torch.linspace(0, 1, 9)
+_ACTION_GAIN = 8  # The actions' vectors start at zero, and this speeds up their learning.
 _MIN_KERNEL_WEIGHT = 1e-4  # the smoothing kernel is cut off below this
 
-# Of the Gaussian error model, also chosen. They trade the variety of samples against smoothness.
+# The constants of the Gaussian error model trade the variety of samples against smoothness.
 _COVARIANCE_UPDATE_RATE = 0.01  # of the exponential moving average, each training step
 _COVARIANCE_STRIDE = 3  # frames; neighbouring frames add little
 _COVARIANCE_RANK = 32  # principal components that are kept, of 66
@@ -64,9 +67,8 @@ class InbetweenModelSettings:
     diffusion_steps: int = 50
     signal_scale: float = 1.0  # below 1, more of the schedule is spent on the broad movement
     top_share: float = 0.0  # the fraction of training windows that get the noisiest step
-    clip: str = ""  # CLIP's hub name or folder; empty for the small word encoder
-    clip_size: int = 512
     vocabulary: tuple[str, ...] = ()  # the word encoder's; made from the training clips
+    actions: tuple[str, ...] = ()  # the labels that the model was trained with
 
     def __post_init__(self) -> None:
         checks = {
@@ -93,7 +95,8 @@ class Condition(NamedTuple):
     features: Tensor  # [B, T, 22, 12]; of the transition only the axes' yaw is read
     observed: Tensor  # bool [B, T] False in the transition and where a short segment is held
     rate: Tensor  # [B] frames a second
-    text: Tensor  # [B, ...] from the text encoder's `prepare`
+    words: Tensor  # [B, vocabulary] from the word encoder's `prepare`
+    actions: Tensor  # [B, actions] 1 for each label that applies
     emphasis: Tensor  # [B] the factor on the root's path; 1 for none
 
 
@@ -115,9 +118,10 @@ class Denoiser(nn.Module):
         self.time_code = FourierEncoding(2, _TIME_CODE_SIZE, scale=_TIME_CODE_SCALE)
         self.frame_code = nn.Linear(_TIME_CODE_SIZE + s.patch + _WINDOW_INPUTS, width)
         self.step_code = StepEncoding(width)
-        self.text = (
-            ClipEncoder(s.clip, s.clip_size, width) if s.clip else WordEncoder(s.vocabulary, width)
-        )
+        self.text = WordEncoder(s.vocabulary, width)
+        # Each action has a vector for each of a few moments of the transition.
+        moments = len(_ACTION_SECONDS) + len(_ACTION_PHASES)
+        self.action_code = nn.Parameter(torch.zeros(len(s.actions) * moments, width))
         self.head = nn.Linear(token_width, s.patch * VALUES)
         self.head.weight.data *= _HEAD_INIT_GAIN
         self.head.bias.data.zero_()
@@ -160,7 +164,8 @@ class Denoiser(nn.Module):
         noisy_tokens = self.embed_noisy(self._patches(noisy * self.schedule.scales(step, noisy)[0]))
         tokens = tokens + nn.functional.pad(noisy_tokens, (0, 0, 0, 0, margin, margin))
         code = self._frame_code(condition) + self.step_code(step)[:, None]
-        tokens, _ = self.encoder(tokens, code, extra=self.text(condition.text)[:, None])
+        code = code + self._action_code(condition)
+        tokens, _ = self.encoder(tokens, code, extra=self.text(condition.words)[:, None])
         output = self.head(tokens).unflatten(-1, (-1, VALUES)).transpose(2, 3).flatten(1, 2)
         scale = self.deviation.clone()
         scale[PELVIS, YAW] = 0
@@ -194,6 +199,17 @@ class Denoiser(nn.Module):
         ]
         return self.frame_code(torch.cat(parts, dim=-1))
 
+    def _action_code(self, condition: Condition) -> Tensor:
+        """Embed the actions [B, T / patch, width] as they are at each token's time."""
+        frames, patch = condition.observed.shape[1], self.settings.patch
+        phase = transition_phase(frames, condition.rate).view(-1, patch).mean(dim=1)
+        seconds = (phase - 0.5) * duration(frames, condition.rate)[:, None]
+        moments = torch.cat(
+            [_bumps(seconds, _ACTION_SECONDS), _bumps(phase.expand_as(seconds), _ACTION_PHASES)], -1
+        )
+        weights = (condition.actions[:, None, :, None] * moments[:, :, None]).flatten(2)
+        return _ACTION_GAIN * weights @ self.action_code
+
     def _smooth(self, output: Tensor) -> Tensor:
         """A Gaussian filter with a sigma of one frame, which hides the edges between tokens."""
         index = torch.arange(output.shape[1], device=output.device)
@@ -207,6 +223,12 @@ class Denoiser(nn.Module):
         unfaded = torch.zeros_like(self.deviation)
         unfaded[:, VELOCITY] = unfaded[PELVIS, CONTACTS] = 1
         return torch.maximum(envelope[..., None, None], unfaded)
+
+
+def _bumps(values: Tensor, centres: Tensor) -> Tensor:
+    """Gaussian basis functions [..., N] of `values` [...], at evenly spaced `centres` [N]."""
+    centres = centres.to(values)
+    return torch.exp(-((values[..., None] - centres) / (centres[1] - centres[0])).square())
 
 
 class GaussianErrorModel(nn.Module):

@@ -14,8 +14,8 @@ from mmdm.inbetween.features import FIRST_AFTER, GAP, LAST_BEFORE, transition_ph
 from mmdm.inbetween.smpl import JointPoses, rotate
 from mmdm.nn.vectors import dot, length, unit
 
-# Weights of the footskate least squares, relative to 1 for displacing a foot. They were chosen, and
-# trade sliding against staying close to the generated motion.
+# Weights of the footskate least squares, relative to 1 for displacing a foot. They trade
+# sliding against staying close to the generated motion.
 _SLIDING_WEIGHT = 60.0  # of a planted foot's movement from one frame to the next
 _ACCELERATION_WEIGHT = 15.0  # of the displacement's second difference
 _SEAM_WEIGHT = 300.0  # of displacement next to a seam, where the speed must not jump
@@ -23,7 +23,7 @@ _SEAM_FALLOFF = 4  # that weight falls with this power of the distance from the 
 _CONTACT_RAMP = (0.35, 0.75)  # predicted contacts at which a foot starts to count, and counts fully
 _FABRIK_ITERATIONS = 3
 
-# Of attached points, also chosen.
+# These constants are for attached points.
 _OFFSET_TIME_CONSTANT = 0.06  # seconds in which a point's velocity relative to its bone decays
 _DISTANCE_WEIGHT = 0.15  # of a metre from the bone, relative to a metre of movement on it
 # The joint at which each joint's bone ends: its first child. The neck and the tips are points.
@@ -44,6 +44,7 @@ def clean_up(poses: JointPoses, contacts: Tensor | None) -> JointPoses:
         shift = _solve_footskate(positions, contacts)
         positions[:, GAP, smpl.ANKLES, :2] += shift
         positions[:, GAP, smpl.FOOT_TIPS, :2] += shift
+    positions[:, GAP] = _restore_trunk(positions)
     positions[:, GAP] = _restore_limb_lengths(positions)
     for start, end in smpl.LIMB_BONES:
         along = positions[:, :, start] - positions[:, :, end]
@@ -70,11 +71,30 @@ def _solve_footskate(positions: Tensor, contacts: Tensor) -> Tensor:
     return -torch.linalg.solve(system, first.T @ sliding).transpose(1, 2)
 
 
+def _seam_lengths(bones: Tensor) -> Tensor:
+    """The lengths [B, gap, N, 1] of bones [B, T, N, 3], blended from one seam's to the other's."""
+    blend = smoothstep(transition_phase(bones.shape[1], bones)[GAP])[:, None, None]
+    first, last = (length(bones[:, seam, None]) for seam in (LAST_BEFORE, FIRST_AFTER))
+    return torch.lerp(first, last, blend)
+
+
+def _restore_trunk(positions: Tensor) -> Tensor:
+    """Positions [B, gap, 22, 3] with the hips and the shoulders as far apart as at the seams.
+
+    The network predicts the mean of many turns, in which the body is narrower than in any of them.
+    """
+    new = positions[:, GAP].clone()
+    for pair, *carried in ((smpl.HIPS,), (smpl.SHOULDERS, smpl.ELBOWS, smpl.WRISTS)):
+        outward = positions[:, :, pair] - positions[:, :, pair].mean(dim=2, keepdim=True)
+        shift = _seam_lengths(outward) * unit(outward[:, GAP]) - outward[:, GAP]
+        for joints in (pair, *carried):
+            new[:, :, joints] += shift
+    return new
+
+
 def _restore_limb_lengths(positions: Tensor) -> Tensor:
     """Positions [B, gap, 22, 3] with limbs as long as at the seams. The ankles move least."""
-    blend = smoothstep(transition_phase(positions.shape[1], positions)[GAP])[:, None, None]
-    lengths = [length(positions[:, :, a] - positions[:, :, b]) for a, b in smpl.LIMB_BONES]
-    lengths = [torch.lerp(s[:, LAST_BEFORE, None], s[:, FIRST_AFTER, None], blend) for s in lengths]
+    lengths = [_seam_lengths(positions[:, :, a] - positions[:, :, b]) for a, b in smpl.LIMB_BONES]
     old = positions[:, GAP]
     new = old.clone()
     hips, knees, ankles = (old[:, :, part] for part in (smpl.HIPS, smpl.KNEES, smpl.ANKLES))

@@ -39,7 +39,7 @@ LIMB_BONES = (
     (HIPS, KNEES), (KNEES, ANKLES), (ANKLES, FOOT_TIPS), (SHOULDERS, ELBOWS), (ELBOWS, WRISTS),
 )  # fmt: skip
 
-# These were chosen to give a plausible body. The weights were trained with them, so they are fixed.
+# These give a plausible body. The weights were trained with them, so they are fixed.
 _STRAIGHT = 0.25  # below this sine of the bend, a limb's hinge axis mostly follows its parent's
 _ARM_REST = ((0.5, 0.5, -0.7071), (0.5, -0.5, -0.7071))  # mid-range, far from the singularity
 _LEG_REST = ((0.6, 0.0, -0.8),) * 2

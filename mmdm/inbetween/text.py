@@ -1,17 +1,14 @@
-"""Text encoders: a bag of words that is trained with the model, and the paper's frozen CLIP."""
+"""A bag of the words of clips' descriptions, whose vectors are trained with the model."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-
-from mmdm.errors import ModelError
 
 _STOP_WORDS = re.compile(
     "a|an|and|as|at|by|for|from|he|her|his|in|into|is|it|of|on|or|person|she|someone|subject|the|"
@@ -19,10 +16,17 @@ _STOP_WORDS = re.compile(
 )
 _WORD = re.compile(r"[^\W\d_]+|\d+")
 _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
-# Chosen to keep the word encoder small. The weights were trained with these values.
-_MIN_DESCRIPTIONS = 2  # that a stem must occur in to enter the vocabulary
+# The weights were trained with these values.
+_MIN_DESCRIPTIONS = 2  # A stem enters the vocabulary if it occurs in this many descriptions.
 _WORD_SIZE = 24  # values in a word vector
 _WORD_GAIN = 10  # scales up the word vectors, which start small
+
+
+class Cue(NamedTuple):
+    """What the model is told of one transition. The default tells it nothing."""
+
+    action: str = ""  # one of its labels
+    words: str = ""  # as in the descriptions of its training clips
 
 
 def stem(word: str) -> str:
@@ -68,52 +72,3 @@ class WordEncoder(nn.Module):
 
     def forward(self, prepared: Tensor) -> Tensor:
         return self.project(_WORD_GAIN * self.vectors(prepared))
-
-
-class ClipEncoder(nn.Module):
-    """A projection of frozen CLIP embeddings. CLIP itself stays out of the checkpoint."""
-
-    def __init__(self, source: str, size: int, width: int) -> None:
-        super().__init__()
-        self.source = source  # a hub name or a folder
-        self.project = nn.Linear(size, width)
-
-    def unknown_words(self, text: str) -> list[str]:
-        return []
-
-    @cached_property
-    def _clip(self) -> tuple[Any, Any]:
-        try:
-            from transformers import AutoTokenizer, CLIPTextModelWithProjection
-        except ImportError as error:
-            raise ModelError(
-                "This model reads text with CLIP. In the project's folder, run "
-                'pip install ".[clip]".'
-            ) from error
-        try:
-            model = CLIPTextModelWithProjection.from_pretrained(self.source, use_safetensors=True)
-            return AutoTokenizer.from_pretrained(self.source), model.eval().requires_grad_(False)
-        except (OSError, ValueError, RuntimeError) as error:
-            raise ModelError(
-                f"Cannot load CLIP from {self.source} ({str(error).splitlines()[0]}). Set `clip` "
-                "to a hub name, or to a folder with model.safetensors and the tokenizer."
-            ) from error
-
-    @torch.no_grad()
-    def prepare(self, texts: Sequence[str]) -> Tensor:
-        """[N, size] CLIP's embeddings; zeros for an empty text."""
-        embeddings = torch.zeros(len(texts), self.project.in_features)
-        for text in filter(str.strip, set(texts)):
-            tokenizer, model = self._clip
-            limit = model.config.max_position_embeddings
-            tokens = tokenizer(text, truncation=True, max_length=limit, return_tensors="pt")
-            embedding = model(input_ids=tokens["input_ids"]).text_embeds[0]
-            if len(embedding) != embeddings.shape[1]:
-                raise ModelError(
-                    f"{self.source} gives {len(embedding)} values a text. Set clip_size to that."
-                )
-            embeddings[[other == text for other in texts]] = embedding
-        return embeddings
-
-    def forward(self, prepared: Tensor) -> Tensor:
-        return self.project(prepared)

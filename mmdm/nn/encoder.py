@@ -6,15 +6,17 @@ B counts windows, T frames and J joints.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
+from mmdm.nn.aggregation import Projections, aggregate
 from mmdm.nn.layers import FourierEncoding, SelfAttentionBlock
 from mmdm.settings import check_settings
 
 VARIANTS = ("kaa", "trajectory-first", "s", "t", "s&t")
-INDEX_SCALE = 0.2  # cycles a frame or joint; chosen so that neighbours get different encodings
+INDEX_SCALE = 0.2  # With this many cycles a frame or joint, neighbours get different encodings.
 
 
 @dataclass(frozen=True)
@@ -45,69 +47,45 @@ class EncoderSettings:
         return SelfAttentionBlock(self.width, self.heads, self.head_size, self.ffn_size)
 
 
-def _attend_within_rows(block: nn.Module, tokens: Tensor, visible: Tensor | None) -> Tensor:
+def _attention_mask(visible: Tensor | None) -> Tensor | None:
+    """[B * M, 1, N, N] from `visible` [B, M, N]. A token always sees itself, so no row is empty."""
+    if visible is None:
+        return None
+    itself = torch.eye(visible.shape[2], dtype=torch.bool, device=visible.device)
+    return visible.flatten(0, 1)[:, None, None] | itself
+
+
+def _attend_within_rows(block: nn.Module, tokens: Tensor, visible: Tensor) -> Tensor:
     """Attention along N in tokens [B, M, N, D], to those that are `visible` [B, M, N]."""
-    allowed = None
-    if visible is not None:  # a token may always see itself, so that no row is empty
-        itself = torch.eye(tokens.shape[2], dtype=torch.bool, device=tokens.device)
-        allowed = visible.flatten(0, 1)[:, None, None] | itself
-    return block(tokens.flatten(0, 1), allowed).view_as(tokens)
-
-
-def _attend_with_summary(
-    block: nn.Module, summary: Tensor, tokens: Tensor, visible: Tensor | None
-) -> Tensor:
-    """Attention within each row with its summary token [B, M, D] put first: [B, M, 1 + N, D]."""
-    if visible is not None:
-        visible = nn.functional.pad(visible, (1, 0), value=True)
-    return _attend_within_rows(block, torch.cat([summary[:, :, None], tokens], dim=2), visible)
-
-
-def _attend_across_rows(blocks: nn.Module, summary: Tensor, extra: Tensor | None) -> Tensor:
-    """Attention among the summary tokens [B, M, D] and any `extra` tokens [B, E, D]."""
-    if extra is None:
-        return blocks(summary)
-    return blocks(torch.cat([summary, extra], dim=1))[:, : summary.shape[1]]
+    return block(tokens.flatten(0, 1), _attention_mask(visible)).view_as(tokens)
 
 
 class _Round(nn.Module):
-    """Structural attention, temporal attention on the pose tokens alone, and the broadcast back."""
-
-    def __init__(self, settings: EncoderSettings) -> None:
-        super().__init__()
-        self.structural = settings.block()
-        self.temporal = nn.Sequential(*(settings.block() for _ in range(settings.temporal_blocks)))
-
-    def forward(
-        self, pose: Tensor, tokens: Tensor, visible: Tensor | None, extra: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        both = _attend_with_summary(self.structural, pose, tokens, visible)
-        pose = _attend_across_rows(self.temporal, both[:, :, 0], extra)
-        return pose, both[:, :, 1:] + pose[:, :, None]
-
-
-class _NarrowRound(nn.Module):
-    """The same round with narrow joint tokens, which is several times cheaper on a CPU.
-
-    One narrow token cannot hold a pose, so the pose token reads all of a frame's tokens, and each
-    joint gets its own projection of it back.
-    """
+    """The layers of one round of KAA."""
 
     def __init__(self, settings: EncoderSettings, joints: int) -> None:
         super().__init__()
         wide, narrow = settings.width, settings.joint_width
-        self.shrink = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, narrow))
-        self.structural = SelfAttentionBlock(narrow, 1, narrow, 0)
-        self.gather = nn.Linear((1 + joints) * narrow, wide)
+        self.structural = SelfAttentionBlock(narrow, 1, narrow, 0) if narrow else settings.block()
         self.temporal = nn.Sequential(*(settings.block() for _ in range(settings.temporal_blocks)))
-        self.broadcast = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, joints * narrow))
+        self.projections = None
+        if narrow:
+            self.shrink = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, narrow))
+            self.gather = nn.Linear((1 + joints) * narrow, wide)
+            self.broadcast = nn.Sequential(nn.LayerNorm(wide), nn.Linear(wide, joints * narrow))
+            self.projections = Projections(self.shrink, self.gather, self.broadcast)
 
     def forward(
-        self, pose: Tensor, tokens: Tensor, visible: Tensor | None, extra: Tensor | None
+        self, tokens: Tensor, summary: Tensor, visible: Tensor | None, extra: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        both = _attend_with_summary(self.structural, self.shrink(pose), tokens, visible)
-        pose = _attend_across_rows(self.temporal, pose + self.gather(both.flatten(2)), extra)
-        return pose, both[:, :, 1:] + self.broadcast(pose).view_as(tokens)
+        def temporal(poses: Tensor) -> Tensor:
+            joined = poses if extra is None else torch.cat([poses, extra], dim=1)
+            return self.temporal(joined)[:, : poses.shape[1]]
+
+        if visible is not None:
+            visible = nn.functional.pad(visible, (1, 0), value=True)
+        structural = partial(self.structural, bias=_attention_mask(visible))
+        return aggregate(torch, tokens, summary, structural, temporal, self.projections)
 
 
 class KinematicEncoder(nn.Module):
@@ -120,9 +98,7 @@ class KinematicEncoder(nn.Module):
         self.joint_code = FourierEncoding(1, self.token_width, INDEX_SCALE)
         if s.variant in ("kaa", "trajectory-first"):
             self.summary = nn.Parameter(0.02 * torch.randn(s.width))
-            self.rounds = nn.ModuleList(
-                _NarrowRound(s, joints) if s.joint_width else _Round(s) for _ in range(s.depth)
-            )
+            self.rounds = nn.ModuleList(_Round(s, joints) for _ in range(s.depth))
         else:
             self.axes = [axis for axis in s.variant.split("&") for _ in range(s.depth)]
             self.blocks = nn.ModuleList(s.block() for _ in self.axes)
@@ -167,7 +143,7 @@ class KinematicEncoder(nn.Module):
         """Run the rounds of KAA on tokens [B, M, N, D], with one summary token for each row."""
         summary = self.summary.expand(*tokens.shape[:2], -1)
         for layer in self.rounds:
-            summary, tokens = layer(summary + row_code, tokens + token_code, visible, extra)
+            tokens, summary = layer(tokens + token_code, summary + row_code, visible, extra)
         return tokens, summary
 
     def _cascade(

@@ -37,9 +37,9 @@ from mmdm.training.loop import Batch, Task
 KIND = "paper"
 PHASES = ("pretrain", "finetune", "refine")
 # Refinement runs over the lowest 1 / _SUBDIVISION of the schedule, in steps that much finer.
-# Chosen: the noise at its top, 13 cm, is more than the error of a poor triangulation.
+# The noise at its top, 13 cm, is more than the error of a poor triangulation.
 _SUBDIVISION = 4
-# In UNITs, both chosen: the usual error of a noisy or interpolated joint, and the usual
+# These are, in UNITs, the usual error of a noisy or interpolated joint, and the usual
 # frame-to-frame noise. They bring the residual form's inputs and outputs to about 1.
 _CORRECTION, _JITTER = 0.05 / UNIT, 0.02 / UNIT
 _MAX_COORDINATE = 1.5 / UNIT  # no joint is further from the origin

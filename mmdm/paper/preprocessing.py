@@ -15,7 +15,7 @@ from mmdm.body import FLIP_Y, JOINTS, MIRROR
 from mmdm.nn.vectors import rotate_about_z
 
 ORIGINS = ("centroid", "hip")
-UNIT = 0.3  # metres; chosen as about the standard deviation of a pose's coordinates
+UNIT = 0.3  # In metres, this is about the standard deviation of a pose's coordinates
 _MIRROR = MIRROR.tolist()  # torch.compile cannot index by NumPy integers
 _IS_HIP = [name.endswith("hip") for name in JOINTS]
 _POLYNOMIAL_DEGREE = 2  # constant acceleration, which holds for most of a third of a second

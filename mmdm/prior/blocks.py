@@ -2,7 +2,7 @@
 
 A token spans a few frames. Joint tokens are many and narrow; pose tokens are few and wide. B counts
 windows, T frames, N tokens along time and J joints. The scopes' names are the keys of a
-checkpoint. Sizes and initial scales are chosen, for a network that can be trained on a CPU.
+checkpoint. The sizes are small enough for training on a CPU.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 
 from mmdm.body import JOINTS
 from mmdm.errors import ModelError
+from mmdm.nn.aggregation import Projections, aggregate
 from mmdm.nn.backend import Array, Scope, constant, normal
 from mmdm.prior.layers import LayerNorm, Linear, Projection, SelfAttention
 
@@ -86,7 +87,7 @@ class TrajectoryBlock:
 
 
 class Round:
-    """One round of KAA: attention over joints, then over the pose tokens, then a broadcast back."""
+    """The layers of one round of KAA."""
 
     def __init__(self, scope: Scope, shape: PriorShape) -> None:
         narrow, wide, tokens = shape.joint_width, shape.pose_width, shape.window // shape.patch
@@ -106,13 +107,15 @@ class Round:
         )
 
     def __call__(self, joints: Array, poses: Array) -> tuple[Array, Array]:
-        tokens = self.backend.xp.concatenate([self.narrow(poses)[:, :, None], joints], 2)
-        tokens = self.structural(tokens.reshape(-1, *tokens.shape[2:])).reshape(tokens.shape)
-        poses = poses + self.gather(tokens.reshape(*tokens.shape[:2], -1))
+        projections = Projections(self.narrow, self.gather, self.broadcast)
+        layers = self.structural, self._along_time, projections
+        joints, poses = aggregate(self.backend.xp, joints, poses, *layers)
+        return self.trajectory(joints) if self.trajectory else joints, poses
+
+    def _along_time(self, poses: Array) -> Array:
         for block in self.temporal:
             poses = block(poses)
-        joints = tokens[:, :, 1:] + self.broadcast(poses).reshape(joints.shape)
-        return self.trajectory(joints) if self.trajectory else joints, poses
+        return poses
 
 
 def to_patches(values: Array, patch: int) -> Array:

@@ -1,6 +1,6 @@
 """What a draw needs besides the reverse process: its noise, and feet that stay on the ground.
 
-The constants were tuned on CMU `val`, with `python -m benchmarks.draws --split val`.
+`python -m benchmarks.draws` measures what the constants trade against each other.
 """
 
 from __future__ import annotations
@@ -24,7 +24,6 @@ _SMOOTHING_TIME = 0.04  # The sigma in seconds that smooths a draw's offset from
 # The likeliest contact of a frame is held, unless even its probability is below the first value.
 # The others go from free to held between these shares of its probability.
 _LEAST_CONTACT, _CONTACT_RAMP = 0.3, (0.6, 0.9)
-_PROJECTIONS = 2
 
 
 def smooth_noise(key: Sequence[int], first: int, frames: int, rate: float) -> np.ndarray:
@@ -55,11 +54,8 @@ def settle(
     positions, free = best + offset, guide.evidence.kind != MEASURED
     likeliest = np.where(free, contact, 1)[:, body.FEET].max(1, keepdims=True)
     held = np.interp(contact / np.maximum(likeliest, _LEAST_CONTACT), _CONTACT_RAMP, (0, 1))
-    for _ in range(_PROJECTIONS):
-        positions = project_to_lengths(positions, scale, guide.lengths)
-        positions = project_to_floor(positions, free, held)
-        positions = plant_feet(positions, scale, free, held, guide.rate)
-    return positions
+    positions = project_to_lengths(positions, scale, guide.lengths)
+    return plant_feet(project_to_floor(positions, free, held), scale, free, held, guide.rate)
 
 
 def _gaussian(centres: np.ndarray, count: int, sigma: float) -> np.ndarray:

@@ -76,7 +76,7 @@ _MIRROR_SIGNS[: 3 * _VECTORS] = np.tile(body.FLIP_Y, _VECTORS)
 _MIRROR_SIGNS[_CONTEXT_VECTORS] = np.tile(body.FLIP_Y, PROPOSALS - LOCAL_PROPOSALS)
 _MIRROR_SIGNS[[_YAW_RATE, _PRECISION_XY, _PRECISION_YZ]] = -1
 
-# These, and the gain written beside each channel below, are chosen to make the channels about 1.
+# These, and the gain written beside each channel below, make the channels about 1.
 _TYPICAL_NOISE, _TYPICAL_JITTER = 0.02, 0.01  # metres
 _TYPICAL_MATCH_DISTANCE, _TYPICAL_HEIGHT = 0.06, 0.05  # metres
 _MAX_PROPOSAL = 1.0  # metres
@@ -85,7 +85,7 @@ _FEATURE_LIMIT = 6
 _JITTER_JOINTS = slice(None, None, 3)  # a sample is enough
 MIN_RATE, MAX_RATE = 15, 36  # frames a second: the range that the prior is trained on
 
-# The first guess at the baseline's error, which the network rescales. Chosen.
+# These give a first guess at the baseline's error, which the network rescales.
 _ERROR_FLOOR = 0.004  # metres
 _ERROR_PER_NOISE, _MAX_ERROR_NOISE = 0.6, 0.2  # a factor; metres
 _ERROR_GROWTH_OBSERVED, _ERROR_GROWTH_UNOBSERVED = 0.1, 0.3  # m/s from the nearest measurement
@@ -177,7 +177,7 @@ def _compression(length: Any) -> Any:
 
 
 def _smooth_alternatives(evidence: Evidence, base: Baseline, rate: float) -> np.ndarray:
-    """[3, T, J, 3] the smoothed proposals. Their factors are chosen to bracket the baseline."""
+    """[3, T, J, 3] the smoothed proposals. Their factors bracket the baseline."""
     robust = evidence.precision * base.inlier_weight[..., None, None]
     noise, offsets = PROCESS_NOISE * body.MOBILITY, evidence.point - base.mean_pose
     with_parent = base.mean_pose + (base.positions - base.mean_pose)[:, body.PARENTS]

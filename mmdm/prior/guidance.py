@@ -20,7 +20,7 @@ _CONSTRAINT_ITERATIONS = 4  # More meet the lengths more closely, and take longe
 
 # Tuned on the 1 s gaps of CMU `val`.
 _ERROR_PER_MATCH_DISTANCE = 2.5
-_SMOOTHING_PASSES = 2  # Each is a binomial filter of three frames.
+_PATH_CUTOFF = 1.0  # Hz, of the smoothing spline through a lost body's mid-hip
 _CYCLE_SHARPNESS = 4  # It is above 2 since the network has seen the retrieved path already.
 
 # The constants of physics were checked on CMU `val`.
@@ -58,9 +58,11 @@ class Guide:
         free = self.evidence.kind != MEASURED
         if self.follows_cycles:
             positions = project_to_cycles(positions, scale, free, self.cycles, self.match_distance)
-        positions = smooth_lost_body(positions, (self.evidence.kind == UNOBSERVED).all(1))
         positions = project_to_evidence(positions, self.evidence, self.inlier_weight)
         positions = project_to_lengths(positions, scale, self.lengths)
+        positions = smooth_lost_path(
+            positions, (self.evidence.kind == UNOBSERVED).all(1), self.rate
+        )
         if contact is None or not free.any():
             return positions
         low, high = _CONTACT_RAMP
@@ -89,12 +91,17 @@ def project_to_cycles(
     return positions + share[..., None] * (cycles - positions)
 
 
-def smooth_lost_body(positions: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """Smooth the frames in which the whole body is `lost` [T]. There the network's tokens show."""
+def smooth_lost_path(positions: np.ndarray, lost: np.ndarray, rate: float) -> np.ndarray:
+    """Smooth the path over the floor where the whole body is `lost` [T], lest a turn lurch."""
     rows = np.flatnonzero(lost[1:-1]) + 1
+    if not len(rows):
+        return positions
     out = positions.copy()
-    for _ in range(_SMOOTHING_PASSES):
-        out[rows] += (out[rows - 1] - 2 * out[rows] + out[rows + 1]) / 4
+    path = out[:, body.HIPS, :2].mean(1)
+    acceleration = np.diff(np.eye(len(path)), 2, axis=0) * (rate / (2 * np.pi * _PATH_CUTOFF)) ** 2
+    stiffness = (acceleration.T @ acceleration)[rows]
+    shift = np.linalg.solve(stiffness[:, rows] + np.eye(len(rows)), -stiffness @ path)
+    out[rows, :, :2] += shift[:, None]
     return out
 
 

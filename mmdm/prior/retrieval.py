@@ -15,7 +15,7 @@ from mmdm import body
 from mmdm.classical.baseline import rotate_by_heading
 from mmdm.compiling import compiled
 
-# All are chosen, and the shipped weights were trained with them. The network learns how far to
+# The shipped weights were trained with these constants. The network learns how far to
 # trust a match from its distance.
 _CONTEXT_TIME = 0.35  # seconds before and after a frame that count in its distance
 _EXCLUSION_TIME = 0.35  # seconds around a frame in which it has no match, lest it find itself

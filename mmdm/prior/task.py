@@ -79,6 +79,7 @@ class PriorTask(Task):
     """
 
     kind = KIND
+    score = "unseen_ratio", "the error in gaps over the Kalman smoother's"
 
     def __init__(
         self, shape: PriorShape, source: Mapping[str, np.ndarray] | np.random.Generator

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
@@ -24,10 +25,12 @@ from mmdm.training.settings import TrainSettings
 
 Batch = dict[str, Tensor]
 Report = Callable[[int, int], None]  # steps done, steps in all
+Log = Callable[[str], None]
 
 WEIGHTS_FILE = "weights.safetensors"
 STATE_FILE = "state.safetensors"
 _STATE_KIND = "training-state"
+_LOG_LINES, _MAX_SILENCE = 20, 60  # Progress is logged so often in a run, or after so many seconds.
 _MUON_MIN_SIDE = 32  # thinner matrices (inputs, heads, tables) learn better with AdamW
 _ADAMW_BETAS, _ADAMW_WEIGHT_DECAY = (0.9, 0.98), 0.01
 
@@ -36,6 +39,7 @@ class Task(nn.Module):
     """A model with its objective. Draw noise from torch's own generator: the loop seeds it."""
 
     kind: str
+    score = "loss", "loss"  # the entry of `losses` that is shown to the user, and what it means
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         """Scalars to log; the one called `loss` is minimised."""
@@ -76,12 +80,14 @@ class _Loop(lightning.LightningModule):
         settings: TrainSettings,
         out: Path,
         report: Report | None,
+        log: Log,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.task, self.batches, self.validation = task, batches, validation
         self.settings, self.out, self.report = settings, out, report
         self.losses = torch.compile(task.losses) if settings.compile else task.losses
+        self.write, self.logged_at, self.logged_step = log, time.monotonic(), 0
         self.done = 0
         self.resumed_state: dict[str, Tensor] = {}
         self.recent_losses: list[dict[str, float]] = []
@@ -142,10 +148,33 @@ class _Loop(lightning.LightningModule):
                 optimizer.step()
         self.done += 1
         self.recent_losses.append({name: value.item() for name, value in losses.items()})
+        if self.trainer.is_global_zero:
+            self.log_progress()
         if self.done % s.save_every == 0 or self.done == s.steps:
             self.record()
         if self.report and self.trainer.is_global_zero:
             self.report(self.done, s.steps)
+
+    def on_train_start(self) -> None:
+        self.logged_at, self.logged_step = time.monotonic(), self.done
+
+    def log_progress(self) -> None:
+        total, now = self.settings.steps, time.monotonic()
+        steps, seconds = self.done - self.logged_step, now - self.logged_at
+        if steps >= total / _LOG_LINES or seconds >= _MAX_SILENCE:
+            loss = _mean(self.recent_losses[-steps:])["loss"]
+            minutes = (total - self.done) * seconds / steps / 60
+            self.write(f"Step {self.done} of {total}: loss {loss:.4f}, {minutes:.0f} min left")
+            self.logged_at, self.logged_step = now, self.done
+
+    def log_score(self, when: str) -> None:
+        name, meaning = self.task.score
+        if self.validation:
+            self.write(f"Score {when}: {self.validate()[name]:.4f} ({meaning}; lower is better)")
+
+    def on_train_end(self) -> None:
+        if self.trainer.is_global_zero:
+            self.log_score("after")
 
     def record(self) -> None:
         """Log the losses since the last record, and save the weights and the state."""
@@ -205,17 +234,21 @@ def fit(
     *,
     validation: Sequence[Batch] = (),
     report: Report | None = None,
+    log: Log = lambda line: None,
 ) -> Path:
     """Train `task`, resuming from the state in `out` if there is one. Returns the weights' path.
 
     `batches(i)` makes batch number i, and must depend on nothing else: that is what makes a
-    resumed run equal an uninterrupted one, and gives each process batches of its own.
+    resumed run equal an uninterrupted one, and gives each process batches of its own. `log`
+    gets lines on the progress, and the score on `validation` before and after.
     """
     out.mkdir(parents=True, exist_ok=True)
     device = pick_device(settings.device)
-    loop = _Loop(task.train(), batches, validation, settings, out, report)
+    loop = _Loop(task.train(), batches, validation, settings, out, report, log)
+    loop.log_score("before")
     loop.resume()
     if loop.done >= settings.steps:
+        loop.log_score("after")
         return out / WEIGHTS_FILE
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)

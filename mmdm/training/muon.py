@@ -16,7 +16,7 @@ from mmdm.devices import has_fast_bfloat16
 # From Jordan et al.
 _MOMENTUM = 0.95
 _QUINTIC = (3.4445, -4.7750, 2.0315)  # the Newton-Schulz polynomial's coefficients
-_ITERATIONS = 4  # chosen: one fewer than theirs, since the first normalisation is tighter here
+_ITERATIONS = 4  # This is one fewer than theirs, since the first normalisation is tighter here.
 _ADAMW_RMS = 0.2  # the typical RMS of AdamW's update, so that one learning rate serves both
 
 

@@ -28,7 +28,10 @@ Range = Annotated[
     str | None,
     Option("--range", metavar="START:END", help="Without B: generate frames START to END-1 again."),
 ]
-Text = Annotated[str, Option("--text", help='What happens in it, as in "walk, turn left".')]
+Text = Annotated[str, Option("--text", help='What happens in it, as in "crouch, then jump".')]
+TextScale = Annotated[
+    float, Option("--text-scale", help="Classifier-free guidance; more exaggerates the text.")
+]
 Samples = Annotated[int, Option("--samples", help="Alternatives, saved as further people.")]
 Align = Annotated[bool, Option("--align", help="First move B to a plausible place after A.")]
 Person = Annotated[
@@ -50,6 +53,7 @@ def inbetween(
     frames: Frames = None,
     range_text: Range = None,
     text: Text = _DEFAULTS.text,
+    text_scale: TextScale = _DEFAULTS.text_scale,
     samples: Samples = _DEFAULTS.samples,
     align: Align = _DEFAULTS.align,
     person: Person = None,
@@ -68,10 +72,13 @@ def inbetween(
     out: Out = DEFAULT_OUT,
 ) -> None:
     """Generate the transition between two motions, or a range of one motion again."""
+    from mocap.stages.inbetween.stage import INBETWEEN
+
     frame_range = _parse_range(b, range_text, frames, align)
     settings = InbetweenSettings(
         frames=frames or _DEFAULTS.frames,
         text=text,
+        text_scale=text_scale,
         samples=samples,
         align=align,
         person=person,
@@ -88,12 +95,15 @@ def inbetween(
     path, result = _run(
         [_find_motion_file(p) for p in (a, b) if p], frame_range, settings, import_options, out
     )
-    stats = result.stats["inbetween"]
-    start, end = stats["range"]
+    record = result.stat(INBETWEEN)
+    assert record is not None
+    start, end = record.range
     facts = {
         "generated": f"frames {start} to {end - 1} ({(end - start) / result.fps:.2f} s)",
-        "people": "; ".join(", ".join(keys) for keys in stats["samples"].values()),
+        "people": "; ".join(", ".join(keys) for keys in record.samples.values()),
     }
+    if text:
+        facts["text read as"] = ", then ".join(record.actions) or "nothing"
     console.notes(result.notes)
     console.summary(f"Wrote {path}", facts)
     console.next_step("view", out)

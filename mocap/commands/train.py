@@ -20,13 +20,19 @@ def train(
         Option("--data", metavar="PATH", help="As DATA. Default: $MOCAP_DATA/cmu and motion."),
     ] = None,
     config: Annotated[
-        str, Option("--config", metavar="NAME", help="A training preset, or a TOML file.")
-    ] = "default",
+        str | None,
+        Option("--config", metavar="NAME", help="A preset or TOML file. Default: that of --ckpt."),
+    ] = None,
     out: Annotated[
         Path, Option("--out", metavar="DIR", help="For the weights, the log and the state.")
     ] = Path("mocap-training"),
     ckpt: Annotated[
-        Path | None, Option("--ckpt", metavar="FILE", help="Fine-tune these weights.")
+        Path | None,
+        Option(
+            "--ckpt",
+            metavar="FILE",
+            help="Fine-tune these weights, or the shipped prior, inbetween or paper.",
+        ),
     ] = None,
     steps: Annotated[int | None, Option("--steps", min=1, help="Steps in all.")] = None,
     batch_size: Annotated[int | None, Option("--batch-size", min=1)] = None,
@@ -38,7 +44,7 @@ def train(
 ) -> None:
     """Train a motion model. Run the same command again to resume."""
     from mocap.research.evaluation.datasets import find_dataset
-    from mocap.research.training.presets import read_preset
+    from mocap.research.training.presets import preset_for, read_preset
 
     overrides = {
         "steps": steps,
@@ -48,7 +54,8 @@ def train(
         "seed": seed,
     }
     preset = read_preset(
-        config, {key: value for key, value in overrides.items() if value is not None}
+        config or preset_for(ckpt),
+        {key: value for key, value in overrides.items() if value is not None},
     )
     sources = [*(paths or []), *([data] if data else [])]
     if not sources:
@@ -57,9 +64,10 @@ def train(
 
     from mocap.research.training import run
 
-    with console.progress("Training") as progress:
-        weights = run.train(sources, preset, out, ckpt=ckpt, progress=progress)
-    if os.environ.get("LOCAL_RANK", "0") != "0":  # under DDP only the first process prints
+    is_first = os.environ.get("LOCAL_RANK", "0") == "0"  # Under DDP only that process prints.
+    log = console.say if is_first else lambda line: None
+    weights = run.train(sources, preset, out, ckpt=ckpt, log=log)
+    if not is_first:
         return
     facts = {"steps": preset.train.steps, "weights": weights, "log": out / "log"}
     console.summary(f"Trained {preset.path.stem}", facts)

@@ -68,5 +68,5 @@ def test_orthogonalised_updates_have_singular_values_near_one(shape):
 def test_bad_settings_are_all_named():
     with pytest.raises(ModelError, match=r"steps.*optimizer"):
         TrainSettings(steps=0, optimizer="sgd")
-    with pytest.raises(ModelError, match="--device cpu"):
+    with pytest.raises(ModelError, match='device="cpu"'):
         pick_device("abacus")

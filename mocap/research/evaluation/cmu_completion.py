@@ -29,7 +29,7 @@ Figures = dict[str, float]
 Baseline = Callable[..., list[np.ndarray]]
 
 _EXTREMITIES = [BODY_JOINTS.index(name) for name in both_sides("wrist", "ankle")]
-_CENTRE_SMOOTHING = 2.0  # of the spline through the body's centre; chosen
+_CENTRE_SMOOTHING = 2.0  # of the spline through the body's centre
 _LIMBS = [
     [BODY_JOINTS.index(f"{side}_{part}") for part in parts]
     for side in SIDES

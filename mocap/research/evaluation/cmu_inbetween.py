@@ -16,6 +16,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from mmdm.inbetween.curves import hermite
+from mmdm.inbetween.text import Cue
 from mocap.data import Progress
 from mocap.errors import MocapError
 from mocap.geometry.vectors import Y_UP, axis_angle_rotation
@@ -40,7 +41,7 @@ _SCORED = (  # the feet first
 _FEET = slice(0, 4)  # of _SCORED
 _HORIZONTAL = slice(0, 3, 2)  # X and Z
 _DAMPING_FRAMES = 0.2 * FPS  # the time constant of the cubic that the model corrects
-_PLANTED_SPEED = 0.1  # m/s; chosen
+_PLANTED_SPEED = 0.1  # m/s
 _EXAMPLE_POSES = 200  # from which the parent bones are found
 _BATCH = 64
 _COLUMNS = (
@@ -197,7 +198,8 @@ class Scorer:
         bones = filler.assign_bones(self.positions[:: math.ceil(len(texts) / _EXAMPLE_POSES), 0])
         before, after = self.positions[:, :CONTEXT], self.positions[:, GAP.stop :]
         batches = (slice(start, start + _BATCH) for start in range(0, len(texts), _BATCH))
-        parts = [filler.fill(before[b], after[b], FRAMES, texts[b], bones) for b in batches]
+        cues = [Cue(words=text) for text in texts]
+        parts = [filler.fill(before[b], after[b], FRAMES, cues[b], bones) for b in batches]
         positions, bone_rotations = (np.concatenate(part) for part in zip(*parts, strict=True))
         relative = bone_rotations[:, [0, -1]].swapaxes(-1, -2) @ self.rotations[:, _SEAMS]
         return positions, bone_rotations[:, 1:-1] @ slerp(relative[:, 0], relative[:, 1], FRAMES)

@@ -1,6 +1,6 @@
 """Augmentation of clean motion [T, 19, 3]: other builds, asymmetric gaits, treadmills and slopes.
 
-None of it makes a planted foot slide. All ranges are chosen, to give varied people who still look
+None of it makes a planted foot slide. The ranges give varied people who still look
 like people.
 """
 

@@ -20,7 +20,7 @@ from mocap.research.training.clips import AugmentedClip, WindowSampler, cut_out_
 from mocap.research.training.corruption import corrupt
 
 Sample = dict[str, np.ndarray]
-# All are chosen. Making a window costs about as much as a training step on it, so each block of
+# Making a window costs about as much as a training step on it, so each block of
 # batches is used several times (data echoing), and mirrored every other time.
 _BLOCK, _ECHOES = 32, 4
 _CONTEXT_FRAMES = (0, 100, 250, 450)  # around a window, in which retrieval looks
@@ -118,10 +118,10 @@ def prior_batches(
     @lru_cache(maxsize=_BLOCK)
     def samples(index: int) -> list[Sample]:
         rng = np.random.default_rng([seed, index])
-        chosen = (
+        drawn = (
             jumps if jumps.clips and rng.random() < _JUMP_SHARE else sampler for _ in range(size)
         )
-        return [_prior_sample(one, frames, rng) for one in chosen]
+        return [_prior_sample(one, frames, rng) for one in drawn]
 
     def batch(index: int) -> Batch:
         block, within = divmod(index, _BLOCK * _ECHOES)

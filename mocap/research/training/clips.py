@@ -25,9 +25,10 @@ from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS
 from mocap.stages.completion.joint_mapping import JointMapping
 
 _LIMBS = [BODY_JOINTS.index(name) for name in LIMB_JOINTS]
-_MIN_FRAMES = 4  # derived: cubic interpolation needs four
+_MIN_FRAMES = 4  # Cubic interpolation needs four.
+_FOLDS = 5  # One part in this many is held out of a user's motion.
 
-# The rest are chosen, to give varied windows that still look like people.
+# The rest give varied windows that still look like people.
 _MIN_SECONDS = 0.8
 # A clip is drawn in proportion to this power of its duration, so long clips do not dominate.
 _DURATION_EXPONENT = 0.65
@@ -50,6 +51,9 @@ class TrainingClip:
     full_rate: bool = True  # False for motion that was rebuilt from a low rate
 
 
+Described = list[tuple[TrainingClip, str]]  # clips with their descriptions
+
+
 @dataclass(frozen=True)
 class AugmentedClip:
     """An augmented part of a clip, near the reference size."""
@@ -62,21 +66,37 @@ class AugmentedClip:
     clip: TrainingClip
 
 
-def read_training_clips(
-    paths: Sequence[Path], seed: int
-) -> tuple[list[TrainingClip], list[TrainingClip]]:
-    """Read the clips for training and for validation. Only the CMU folder has the latter."""
+def read_training_clips(paths: Sequence[Path], seed: int) -> tuple[Described, Described]:
+    """Read the clips for training and for validation, each with its description.
+
+    Only the CMU folder has a validation split. Otherwise a fifth of the motion is held out.
+    """
     rng = np.random.default_rng(seed)
-    splits: dict[str, list[TrainingClip]] = {"train": [], "val": []}
+    train: Described = []
+    val: Described = []
     for path in paths:
-        for split, clips in splits.items():
-            clips += [clip for clip, _ in read_split(path, split, rng)]
-    if not splits["train"]:
+        train += read_split(path, "train", rng)
+        val += read_split(path, "val", rng)
+    if not train:
         raise MocapError(
             f"{', '.join(map(str, paths))}: no motion has all twelve limb joints for "
             f"{_MIN_SECONDS} s without a gap. Give BVH, TRC, C3D or stage files of whole bodies."
         )
-    return splits["train"], splits["val"]
+    return (train, val) if val else _hold_out(train)
+
+
+def _hold_out(clips: Described) -> tuple[Described, Described]:
+    """Hold out every fifth clip or, of fewer, the end of each one that is long enough."""
+    if len(clips) >= _FOLDS:
+        return [c for i, c in enumerate(clips, 1) if i % _FOLDS], clips[_FOLDS - 1 :: _FOLDS]
+    train, val = [], []
+    for clip, text in clips:
+        cut = len(clip.positions)
+        if cut / _FOLDS >= _MIN_SECONDS * clip.fps:
+            cut -= cut // _FOLDS
+            val.append((replace(clip, positions=clip.positions[cut:]), text))
+        train.append((replace(clip, positions=clip.positions[:cut]), text))
+    return train, val
 
 
 def read_split(

@@ -1,6 +1,6 @@
 """Corruption of clean training windows: triangulated detector noise, or white noise and gaps.
 
-The probabilities and ranges are chosen to cover the inputs that the pipeline gets. The ranges of
+The probabilities and ranges cover the inputs that the pipeline gets. The ranges of
 the detector noise follow the reprojection errors of Shelf's and Campus's keypoints; their
 annotations were not used.
 """

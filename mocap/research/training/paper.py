@@ -14,7 +14,7 @@ from mmdm.training.loop import Batch
 from mocap.research.training.clips import WindowSampler
 from mocap.research.training.corruption import corrupt
 
-# Both are chosen. Windows are cut from stretches this many times as long, so that they lie inside
+# Windows are cut from stretches this many times as long, so that they lie inside
 # long gaps as often as real ones do, and share the cost of simulating the cameras.
 _WINDOWS_PER_STRETCH = 8
 _BATCHES_PER_BLOCK = 64  # are made together and shuffled, so that a batch mixes many stretches

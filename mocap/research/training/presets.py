@@ -9,11 +9,13 @@ from typing import Any
 
 import configs
 from calib.text import read_text
+from mmdm.checkpoint import read_checkpoint
 from mmdm.settings import override_settings
+from mmdm.shipped import NAMES, checkpoint_path
 from mmdm.training.settings import TrainSettings
 from mocap.errors import MocapError
 
-KINDS = ("prior", "paper", "inbetween")
+_PRESET_OF_KIND = {"prior": "default", "paper": "paper-cpu-finetune", "inbetween": "inbetween"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ def shipped_presets() -> dict[str, Path]:
     return {p.stem: p for p in sorted((Path(configs.__file__).parent / "train").glob("*.toml"))}
 
 
+def preset_for(ckpt: Path | None) -> str:
+    """The name of the shipped preset that goes on training these weights."""
+    return _PRESET_OF_KIND[read_checkpoint(checkpoint_path(ckpt), NAMES).kind]
+
+
 def read_preset(name: str, overrides: dict[str, Any]) -> Preset:
     """Read a shipped preset or a TOML file, and apply `overrides` to its `[train]` table."""
     shipped = shipped_presets()
@@ -43,9 +50,9 @@ def read_preset(name: str, overrides: dict[str, Any]) -> Preset:
     except tomllib.TOMLDecodeError as error:
         raise MocapError(f"{path} is not valid TOML: {error}. Correct that line.") from error
     kind, model, train = values.pop("kind", None), values.pop("model", {}), values.pop("train", {})
-    if kind not in KINDS or values or not isinstance(model, dict) or not isinstance(train, dict):
+    if kind not in NAMES or values or not isinstance(model, dict) or not isinstance(train, dict):
         raise MocapError(
-            f"{path} is not a training preset. It must hold just `kind` ({', '.join(KINDS)}), "
+            f"{path} is not a training preset. It must hold just `kind` ({', '.join(NAMES)}), "
             f"[model] and [train]; start from {shipped['default']}."
         )
     return Preset(

@@ -15,10 +15,10 @@ from mmdm.prior.network import KIND
 from mmdm.prior.task import PriorTask
 from mmdm.settings import override_settings
 from mmdm.shipped import checkpoint_path
-from mmdm.training.loop import Batch, Task, fit
+from mmdm.training.loop import Batch, Log, Task, fit
 from mocap.data import Progress
 from mocap.research.training.batches import prior_batches
-from mocap.research.training.clips import WindowSampler, read_training_clips
+from mocap.research.training.clips import Described, WindowSampler, read_training_clips
 from mocap.research.training.paper import paper_batches
 from mocap.research.training.presets import Preset
 
@@ -35,13 +35,13 @@ def _build_prior_task(preset: Preset, ckpt: Path | None) -> PriorTask:
     return PriorTask(network.shape, network.backend.weights)
 
 
-def _build_job(paths: list[Path], preset: Preset, ckpt: Path | None) -> Job:
+def _build_job(train: Described, val: Described, preset: Preset, ckpt: Path | None) -> Job:
     settings = preset.train
     task: Task
     if preset.kind == "inbetween":
         from mocap.research.training.inbetween import build
 
-        return build(paths, preset.model, settings, ckpt)
+        return build(train, val, preset.model, settings, ckpt)
     if preset.kind == "paper":
         from mmdm.paper.model import build_task
 
@@ -50,11 +50,9 @@ def _build_job(paths: list[Path], preset: Preset, ckpt: Path | None) -> Job:
     else:
         task = prior = _build_prior_task(preset, ckpt)
         frames, make = prior.shape.window, prior_batches
-    train, val = read_training_clips(paths, settings.seed)
-    batches = make(WindowSampler(train), frames, settings.batch_size, settings.seed)
-    if not val:
-        return task, batches, []
-    held_out = make(WindowSampler(val), frames, settings.batch_size, 0)
+    samplers = [WindowSampler([clip for clip, _ in clips]) for clips in (train, val)]
+    batches = make(samplers[0], frames, settings.batch_size, settings.seed)
+    held_out = make(samplers[1], frames, settings.batch_size, 0)
     return task, batches, [held_out(index) for index in range(_VALIDATION_BATCHES)]
 
 
@@ -65,9 +63,13 @@ def train(
     *,
     ckpt: Path | None = None,
     progress: Progress | None = None,
+    log: Log = lambda line: None,
 ) -> Path:
     """Train, or fine-tune `ckpt`, resuming from any state in `out`. Returns the weights' path."""
     torch.manual_seed(preset.train.seed)
     ckpt = checkpoint_path(ckpt) if ckpt else None
-    task, batches, validation = _build_job(list(paths), preset, ckpt)
-    return fit(task, batches, preset.train, out, validation=validation, report=progress)
+    clips, val = read_training_clips(list(paths), preset.train.seed)
+    if not val:
+        log("There is too little motion to hold any out, so the score is on the training motion.")
+    task, batches, validation = _build_job(clips, val or clips, preset, ckpt)
+    return fit(task, batches, preset.train, out, validation=validation, report=progress, log=log)

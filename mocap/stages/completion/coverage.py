@@ -114,7 +114,7 @@ def _is_visible(
 ) -> np.ndarray:
     """bool [T, J]: the cameras really see the joint around this frame."""
     reach = _NEARBY * fps
-    in_view = _count_nearby(seen.any(1, keepdims=True), frames, reach)
+    in_view = _count_nearby(np.any(seen, axis=1)[:, None], frames, reach)
     enough = np.minimum(_MEASURED_SECONDS * fps, _MEASURED_SHARE * in_view)
     well_measured = _count_nearby(measured, frames, reach) > enough
     return well_measured | (_count_nearby(seen, frames, reach) > _SEEN_SHARE * in_view)

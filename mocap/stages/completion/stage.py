@@ -184,7 +184,7 @@ def _estimate_tracks(
         raise MocapError(
             f"The motion has fewer than {_MIN_LIMB_JOINTS} of a person's limb joints "
             f"({', '.join(LIMB_JOINTS[::2])} ...), so it cannot be completed or refined. "
-            "Name them with `mocap import --mapping`."
+            "Name them with `mapping=` when importing it."
         )
     done, total = 0, sum(len(track.frames) for track in motion.people.values())
 

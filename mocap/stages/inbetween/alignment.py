@@ -20,10 +20,12 @@ from mocap.rows import blocks
 from mocap.stages.inbetween.gap_filling import pick_landmarks
 
 SAME_RATE = 2e-3  # relative; twice the difference of 29.97 from 30, so that they count as one rate
-# Chosen by judgement.
 _SAME_UP = np.radians(20)  # up axes that are closer than this are two estimates of the same one
 _YAW_RATE_SECONDS = 0.25  # for which a turn at a seam is expected to continue
 _MIN_YAW_RATE = 0.7  # rad/s; a slower turn is taken as the sway of walking
+# A text's actions lead somewhere too: at this mean speed from rest in m/s, or by this turn.
+_ACTION_SPEEDS = {"walk": 0.7, "run": 1.4}
+_ACTION_TURNS = {"turn around left": 0.97 * np.pi, "turn around right": -0.97 * np.pi}
 _FRAME_TOLERANCE = 1e-9  # for rounding errors in fractional frame numbers
 
 
@@ -60,11 +62,12 @@ def transform_motion(motion: Motion, rotation: np.ndarray, shift: np.ndarray) ->
 
 
 def find_alignment(
-    before: np.ndarray, after: np.ndarray, frames: int, motion: Motion
+    before: np.ndarray, after: np.ndarray, frames: int, motion: Motion, actions: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rotation about up and the shift that put `after` [T, J, 3] where `before` leads.
 
-    The person is assumed to accelerate uniformly between the two, on one level floor.
+    The person is assumed to accelerate uniformly between the two, on one level floor, and to go
+    as far as the `actions` lead.
     """
     upright, seconds = (
         align_up(motion.up, Z_UP),
@@ -77,8 +80,14 @@ def find_alignment(
         _measure_velocity(b, motion.fps),
     )
     extra_yaw = (yaw_rate_a + yaw_rate_b) * min(seconds / 2, _YAW_RATE_SECONDS)
-    angle = heading(a[-1]) + extra_yaw - heading(b[0])
-    target = a[-1, PELVIS] + (velocity_a + rotate_about_z(velocity_b, angle)) * seconds / 2
+    yaw, stride = heading(a[-1]), torch.zeros(3)
+    for action in actions:
+        yaw = yaw + _ACTION_TURNS.get(action, 0)
+        forward = torch.tensor([_ACTION_SPEEDS.get(action, 0.0), 0, 0]) * seconds / len(actions)
+        stride += rotate_about_z(forward, yaw)
+    angle = yaw + extra_yaw - heading(b[0])
+    coasting = (velocity_a + rotate_about_z(velocity_b, angle)) * seconds / 2
+    target = a[-1, PELVIS] + max(coasting, stride, key=torch.linalg.norm)
     shift = target - rotate_about_z(b[0, PELVIS], angle)
     shift[2] = a[:, FEET, 2].min() - b[:, FEET, 2].min()
     return axis_angle_rotation(upright[2], float(angle)), shift.numpy() @ upright

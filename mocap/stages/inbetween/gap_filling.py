@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,14 +20,17 @@ from mmdm.inbetween.generation import (
     keep_shared_landmarks,
     load_denoiser,
 )
+from mmdm.inbetween.network import Denoiser
 from mmdm.inbetween.postprocessing import find_parent_bones, move_attached_points
 from mmdm.inbetween.smpl import JointPoses, build_poses
+from mmdm.inbetween.text import Cue
 from mmdm.shipped import weights_path
-from mocap.data import Source, Track, collect, read_dense
+from mocap.data import Source, Track, read_dense
 from mocap.geometry.vectors import Z_UP, align_up
-from mocap.rows import blocks
+from mocap.splicing import Part, splice
 from mocap.stages.inbetween.settings import InbetweenSettings
 
+_CUE_SECONDS = 3.0  # The longest that one action takes: the longest transition in training.
 # A point's name decides its parent bone before its movement does: a finger that hangs beside the
 # thigh moves as little relative to the thigh as to the wrist.
 _BONE_BY_WORD = {
@@ -63,11 +67,6 @@ class Segment:
         first, last = self.frames[[0, -1]]
         return self._read(max(last - count + 1, first), last)
 
-    def parts(self) -> Iterator[dict[str, np.ndarray]]:
-        for block in blocks(self.stop - self.first):
-            rows = slice(self.first + block.start, self.first + block.stop)
-            yield {"positions": self.track.positions[rows], "source": self.track.source[rows]}
-
     def _read(self, first: int, last: int) -> np.ndarray:
         zero = self.track.frames[0] + self.delay
         part = slice(first - zero, last + 1 - zero)
@@ -98,9 +97,10 @@ def _interpolate_columns(columns: np.ndarray) -> np.ndarray:
 
 
 def concatenate(*pieces: Segment) -> Track:
-    """Join segments that follow each other in time into one track."""
-    frames = np.concatenate([piece.frames for piece in pieces])
-    return Track(frames, **collect(part for piece in pieces for part in piece.parts()))
+    """Join segments that follow each other in time into one track, with all that they hold."""
+    return splice(
+        [Part(replace(p.track, frames=p.track.frames + p.delay), p.frames) for p in pieces]
+    )
 
 
 def generated_segment(first_frame: int, positions: np.ndarray) -> Segment:
@@ -136,6 +136,17 @@ def _bone_from_name(name: str) -> str | None:
     return None
 
 
+def load_model(settings: InbetweenSettings) -> Denoiser:
+    """The shipped model is read once. A user's file may change between two calls."""
+    device = pick_device(settings.device)
+    return load_denoiser(settings.ckpt).to(device) if settings.ckpt else _load_shipped(device)
+
+
+@cache
+def _load_shipped(device: torch.device) -> Denoiser:
+    return load_denoiser(weights_path("inbetween")).to(device)
+
+
 class GapFiller:
     """Generates transitions for one set of joints, one up axis and one frame rate."""
 
@@ -145,8 +156,10 @@ class GapFiller:
         s = settings
         self.joint_names, self.fps = joint_names, fps
         self.upright = align_up(up, Z_UP)
-        self.net = load_denoiser(s.ckpt or weights_path("inbetween")).to(pick_device(s.device))
-        self.sampling = SamplerSettings(s.steps, s.spread, s.emphasis, s.guidance, s.plant_feet)
+        self.net = load_model(s)
+        self.sampling = SamplerSettings(
+            s.steps, s.spread, s.emphasis, s.guidance, s.plant_feet, s.text_scale
+        )
         self.generator = torch.Generator().manual_seed(s.seed)
 
     def assign_bones(self, examples: np.ndarray) -> Tensor:
@@ -159,12 +172,36 @@ class GapFiller:
                 parent_bones[joint] = smpl.JOINTS.index(bone)
         return parent_bones
 
+    def perform(
+        self,
+        before: np.ndarray,
+        after: np.ndarray,
+        frames: int,
+        cues: Sequence[Cue],
+        parent_bones: Tensor,
+    ) -> np.ndarray:
+        """Positions [B, frames, J, 3] in which the `cues` follow each other.
+
+        Several share the time of a transition without a cue, each regenerating its own part. In a
+        long transition they keep to its middle, and do not turn into slow motion.
+        """
+        count, span = len(before), min(frames, round(len(cues) * _CUE_SECONDS * self.fps))
+        if len(cues) == 1 and span == frames:
+            return self.fill(before, after, frames, [*cues] * count, parent_bones).positions
+        plain = self.fill(before, after, frames, [Cue()] * count, parent_bones).positions
+        whole, first = np.concatenate([before, plain, after], axis=1), before.shape[1]
+        edges = first + (frames - span) // 2 + np.linspace(0, span, len(cues) + 1).astype(int)
+        for cue, start, stop in zip(cues, edges, edges[1:], strict=False):
+            ends = whole[:, :start], whole[:, stop:]
+            whole[:, start:stop] = self.fill(*ends, stop - start, [cue] * count, parent_bones)[0]
+        return whole[:, first : first + frames]
+
     def fill(
         self,
         before: np.ndarray,
         after: np.ndarray,
         frames: int,
-        texts: Sequence[str],
+        cues: Sequence[Cue],
         parent_bones: Tensor,
     ) -> Transitions:
         """Generate transitions between segments [B, T, J, 3]. A joint is known in all T or none."""
@@ -174,7 +211,7 @@ class GapFiller:
             *(pick_landmarks(x, self.joint_names) for x in (start, end))
         )
         generated = generate(
-            self.net, *landmarks, frames, self.fps, texts, self.sampling, self.generator
+            self.net, *landmarks, frames, self.fps, cues, self.sampling, self.generator
         )
         known: tuple[JointPoses, JointPoses] = (
             build_poses(landmarks[0]),

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mmdm.settings import check_settings
 from mocap.errors import MocapError
 
-# Chosen: more variety costs accuracy, so a single sample stays close to the most typical one.
+# More variety costs accuracy, so a single sample stays close to the most typical one.
 _VARIETY_OF_ONE, _VARIETY_OF_SEVERAL = 0.1, 0.2
 
 
@@ -17,7 +17,7 @@ class InbetweenSettings:
 
     Args:
         frames: The length of the transition, at the first motion's frame rate.
-        text: A few English words on what happens in the transition.
+        text: What happens in the transition, in English, such as "crouch, then jump".
         samples: How many alternatives to generate. Each further one becomes a further person.
         align: Whether to first move the second motion to where the first one leads.
         person: "0" for one person, "0:1" for one in each motion, or None for everybody.
@@ -29,6 +29,7 @@ class InbetweenSettings:
         ckpt: A checkpoint's path, or None for the shipped weights.
         device: Where the model runs, such as "auto" or "cpu".
         seed: The same seed gives the same result.
+        text_scale: The scale of classifier-free guidance. A higher one exaggerates the text.
 
     Example:
         >>> import mocap
@@ -48,6 +49,7 @@ class InbetweenSettings:
     ckpt: str | None = None
     device: str = "auto"
     seed: int = 0
+    text_scale: float = 1.2
 
     @property
     def spread(self) -> float:
@@ -64,6 +66,7 @@ class InbetweenSettings:
             "variety must be from 0 to 1.5": 0 <= self.spread <= 1.5,
             "emphasis must be from 1 to 10": 1 <= self.emphasis <= 10,
             "guidance must be from 0 to 100": 0 <= self.guidance <= 100,
+            "text_scale must be from 0 to 5": 0 <= self.text_scale <= 5,
             "seed must be from 0 to 2**63 - 1": 0 <= self.seed < 2**63,
         }
         check_settings("in-betweening", checks, MocapError)

@@ -3,30 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from itertools import count
 
 import numpy as np
 
 from mmdm.devices import one_thread
+from mmdm.inbetween.actions import SIDED, UNSIDED
 from mmdm.inbetween.generation import context_frames
-from mocap.data import Motion, Progress, Track
+from mocap.data import Body, Motion, Progress, Stat, Track
 from mocap.errors import MocapError
 from mocap.rows import sample_rows
 from mocap.skeleton import LIMB_JOINTS
 from mocap.stages.inbetween.alignment import convert_to_common, find_alignment, transform_motion
-from mocap.stages.inbetween.gap_filling import GapFiller, Segment, concatenate, generated_segment
+from mocap.stages.inbetween.gap_filling import (
+    GapFiller,
+    Segment,
+    concatenate,
+    generated_segment,
+    load_model,
+)
+from mocap.stages.inbetween.prompts import Prompt, read_prompt
 from mocap.stages.inbetween.settings import InbetweenSettings
 
 TRAINED_SECONDS = 3.0  # the longest transition in training: 1.5 times 60 frames at 30 a second
-# The rest were chosen by judgement.
 MAX_SECONDS = 10.0
+_ACTION_SECONDS = 0.9  # No shorter action was learned.
 _EXAMPLE_POSES = 100  # of each track, from which the attached points' parent bones are found
 _SEAM_SECONDS = 0.35  # of motion at each seam, which gives its velocity and must show the limbs
 _MIN_EXTENT = 1e-3  # metres; a pose that is smaller has collapsed to a point
 # A transition gets a note if its distance exceeds (factor * speed at the seams + margin) * time
 # by more than the tolerance.
 _SPEED_FACTOR, _SPEED_MARGIN, _DISTANCE_TOLERANCE = 2, 1.2, 0.05  # none, m/s, metres
+
+
+@dataclass(frozen=True)
+class InbetweenRecord:
+    """What in-betweening generated."""
+
+    range: list[int]  # the first frame, and the first after the transition
+    samples: dict[str, list[str]]  # by person: the people who hold their alternatives
+    actions: tuple[str, ...] = ()  # what the model made of the text, in its order
+
+
+INBETWEEN = Stat("inbetween", InbetweenRecord)
 
 
 @dataclass(frozen=True)
@@ -64,7 +84,7 @@ def inbetween(
         >>> walk, run = mocap.load("walk/refined.h5"), mocap.load("run/refined.h5")
         >>> joined = mocap.inbetween(walk, run, mocap.InbetweenSettings(frames=20, align=True))
     """
-    s = settings or InbetweenSettings()
+    s, first, second = settings or InbetweenSettings(), _points_only(first), _points_only(second)
     own, _, other = (s.person or "").partition(":")
     first, second = _select_people(first, own, "A"), _select_people(second, other or own, "B")
     _check_length(s.frames, first.fps)
@@ -77,11 +97,14 @@ def inbetween(
     delay = last + s.frames + 1 - min(int(track.frames[0]) for track in second.people.values())
     gaps = _gaps_between(first, second, delay)
     if len(first.people | second.people) > 1:
-        notes.append("People with the same number in A and B were joined. --person 0:1 picks one.")
+        notes.append(
+            'People with the same number in A and B were joined. `person="0:1"` picks one.'
+        )
     if s.align and (ready := [gap for gap in gaps.values() if not _find_problem(gap, first)]):
         seam_frames = _seam_frames(first)
         ends = ready[0].before.tail(seam_frames), ready[0].after.head(seam_frames)
-        second = transform_motion(second, *find_alignment(*ends, ready[0].frames, first))
+        actions = [cue.action for cue in read_prompt(s.text, load_model(s)).cues]
+        second = transform_motion(second, *find_alignment(*ends, ready[0].frames, first, actions))
         gaps = _gaps_between(first, second, delay)
     later = {key: Segment.whole(track, delay) for key, track in second.people.items()}
     unjoined = {key: [Segment.whole(track)] for key, track in first.people.items()}
@@ -120,19 +143,27 @@ def regenerate(
         raise MocapError(f"The range {start}:{end} is empty. END is the first frame that is kept.")
     s = replace(settings or InbetweenSettings(), frames=end - start, align=False)
     _check_length(s.frames, motion.fps)
-    chosen, gaps = _select_people(motion, s.person or "", "The motion").people, {}
-    for key, track in chosen.items():
+    motion = _points_only(motion) if isinstance(motion, Body) else motion
+    selected, gaps = _select_people(motion, s.person or "", "The motion").people, {}
+    for key, track in selected.items():
         stop, resume = map(int, np.searchsorted(track.frames, [start, end]))
         if stop > 0 and resume < len(track.frames):
             gaps[key] = _Gap(Segment(track, 0, stop), Segment(track, resume, len(track.frames)))
     if not gaps:
-        spans = ", ".join(f"{t.frames[0]} to {t.frames[-1]}" for t in list(chosen.values())[:5])
+        spans = ", ".join(f"{t.frames[0]} to {t.frames[-1]}" for t in list(selected.values())[:5])
         raise MocapError(
             f"The range {start}:{end} needs a frame of the same person on each side, and the "
             f"frames are {spans}. Choose a range inside them."
         )
     unjoined = {key: [Segment.whole(t)] for key, t in motion.people.items() if len(t.frames)}
     return _fill_gaps(motion, gaps, unjoined, (start, end), s, progress)
+
+
+def _points_only(motion: Motion) -> Motion:
+    """The motion with positions and sources alone. The rest belongs to its cameras or its fit."""
+    people = {key: Track(t.frames, t.positions, t.source) for key, t in motion.people.items()}
+    values = {field.name: getattr(motion, field.name) for field in fields(Motion)}
+    return replace(Motion(**values), people=people)
 
 
 def _select_people(motion: Motion, person: str, label: str) -> Motion:
@@ -143,7 +174,7 @@ def _select_people(motion: Motion, person: str, label: str) -> Motion:
     if absent := [name for name in LIMB_JOINTS if name not in motion.joint_names]:
         raise MocapError(
             f"{label} lacks {', '.join(absent)}. In-betweening needs the twelve limb joints: "
-            "name them with --mapping."
+            "name them with `mapping=`."
         )
     if person and person not in people:
         raise MocapError(f"{label} has no person {person!r}. Choose from {', '.join(people)}.")
@@ -167,7 +198,7 @@ def _gaps_between(first: Motion, second: Motion, delay: int) -> dict[str, _Gap]:
     if not gaps:
         raise MocapError(
             f"A has the people {', '.join(first.people)} and B has {', '.join(second.people)}. "
-            "Say whom to join, as in --person 0:1."
+            'Say whom to join, as in `person="0:1"`.'
         )
     return gaps
 
@@ -213,13 +244,16 @@ def _fill_gaps(
             f"{' '.join(notes)} Run `mocap complete` first, or cut the motion shorter."
         )
     filler = GapFiller(motion.joint_names, motion.up, motion.fps, s)
+    prompt = read_prompt(s.text, filler.net)
+    if len(prompt.cues) > min(gap.frames for gap in gaps.values()):
+        raise MocapError("The text has more actions than the transition has frames. Shorten it.")
     free_ids = (str(number) for number in count() if str(number) not in unjoined)
     joined: dict[str, Track] = {}
     samples = {
         k: [k, *(next(free_ids) for _ in range(s.samples - 1))] for k in gaps if k not in problems
     }
     for done, (key, keys) in enumerate(samples.items(), start=1):
-        joined |= zip(keys, _generate_tracks(filler, gaps[key], motion, s), strict=True)
+        joined |= zip(keys, _generate_tracks(filler, gaps[key], motion, prompt, s), strict=True)
         notes += _check_plausibility(key, gaps[key], motion, s)
         if progress:
             progress(done, len(samples))
@@ -227,20 +261,19 @@ def _fill_gaps(
         notes.append(
             f"Not on both sides of the transition, so left alone: person {', '.join(unpaired)}."
         )
-    if unknown := filler.net.text.unknown_words(s.text):
-        notes.append(f"Unknown words, which the model ignores: {', '.join(unknown)}.")
+    notes += _check_prompt(prompt, s.frames / motion.fps)
+    actions = tuple(cue.action or cue.words for cue in prompt.cues)
     return replace(
         motion,
         stage="inbetween",
         people={k: joined.get(k) or concatenate(*parts) for k, parts in unjoined.items()} | joined,
         settings={**motion.settings, "inbetween": asdict(s)},
-        stats={**motion.stats, "inbetween": {"range": list(frame_range), "samples": samples}},
         notes=(*motion.notes, *dict.fromkeys(notes)),
-    )
+    ).with_stat(INBETWEEN, InbetweenRecord(list(frame_range), samples, actions))
 
 
 def _generate_tracks(
-    filler: GapFiller, gap: _Gap, motion: Motion, s: InbetweenSettings
+    filler: GapFiller, gap: _Gap, motion: Motion, prompt: Prompt, s: InbetweenSettings
 ) -> Iterator[Track]:
     """Generate one whole track for each sample."""
     context = max(context_frames(filler.net, gap.frames, motion.fps), _seam_frames(motion))
@@ -250,11 +283,21 @@ def _generate_tracks(
     ]
     parent_bones = filler.assign_bones(np.concatenate([before[-1:], after[:1], *examples]))
     before, after = (np.repeat(points[None], s.samples, axis=0) for points in (before, after))
-    transitions = filler.fill(before, after, gap.frames, [s.text] * s.samples, parent_bones)
-    for positions in transitions.positions:
+    for positions in filler.perform(before, after, gap.frames, prompt.cues, parent_bones):
         yield concatenate(
             gap.before, generated_segment(gap.before.frames[-1] + 1, positions), gap.after
         )
+
+
+def _check_prompt(prompt: Prompt, seconds: float) -> Iterator[str]:
+    if prompt.ignored:
+        yield f"Unknown words, which the model ignores: {', '.join(prompt.ignored)}."
+    if vague := [cue.words for cue in prompt.cues if cue.words]:
+        actions = ", ".join((*UNSIDED, *SIDED))
+        yield f"{', '.join(vague)}: this has little effect, since it is none of {actions}."
+    needed = _ACTION_SECONDS * (len(prompt.cues) - len(vague))
+    if seconds < needed:
+        yield f"The text needs {needed:g} s or more, and the transition lasts {seconds:.1f} s."
 
 
 def _check_plausibility(
@@ -276,5 +319,5 @@ def _check_plausibility(
     ):
         yield (
             f"Person {person} has to cover {distance:.1f} m in {seconds:.2f} s, far above their "
-            "pace, and will slide. Give --align, or more frames."
+            "pace, and will slide. Give `align=True`, or more frames."
         )

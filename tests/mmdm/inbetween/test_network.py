@@ -7,12 +7,13 @@ import torch
 
 import configs
 from mmdm.checkpoint import save_checkpoint
-from mmdm.errors import ModelError
+from mmdm.inbetween.actions import LABELS
 from mmdm.inbetween.features import GAP, known_frames, seam_envelope
 from mmdm.inbetween.generation import SamplerSettings, load_denoiser, sample
 from mmdm.inbetween.network import Condition, Denoiser, GaussianErrorModel, InbetweenModelSettings
-from mmdm.inbetween.text import ClipEncoder, WordEncoder, make_vocabulary
-from mmdm.inbetween.training import InbetweenTask, WindowBatches, mirror_text, vary_proportions
+from mmdm.inbetween.text import WordEncoder, make_vocabulary
+from mmdm.inbetween.training import InbetweenTask
+from mmdm.inbetween.windows import LabelledWindows, WindowBatches, mirror_text, vary_proportions
 from mmdm.shipped import weights_path
 
 ENCODER = {"width": 16, "depth": 1, "heads": 2, "head_size": 8, "ffn_size": 16}
@@ -24,8 +25,10 @@ FORMS = [
 
 def build(model, windows, size=2, seconds=0.3):
     torch.manual_seed(0)
-    net = Denoiser(InbetweenModelSettings.from_plain(model))
-    batch = WindowBatches(list(windows), ["walk"] * 8, net, size, 0).with_duration(0, seconds)
+    net = Denoiser(InbetweenModelSettings.from_plain({"actions": LABELS} | model))
+    batch = WindowBatches(list(windows), ["walk"] * 8, net, size, 0).with_duration(
+        0, seconds, False
+    )
     net.fit_normalisation(batch["features"], batch["rate"])
     return net, batch
 
@@ -39,24 +42,6 @@ def draw(net, batch, **options):
 def preset(name):
     path = Path(configs.__file__).parent / "train" / f"{name}.toml"
     return tomllib.loads(path.read_text())["model"]
-
-
-@pytest.fixture
-def clip_folder(tmp_path):
-    """A CLIP of a few thousand random weights, saved as a hub has it."""
-    transformers = pytest.importorskip("transformers")
-    tokens = [letter + end for end in ("", "</w>") for letter in "abcdefghijklmnopqrstuvwxyz"]
-    tokens += ["<|startoftext|>", "<|endoftext|>"]
-    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
-    sizes |= {"num_attention_heads": 2, "projection_dim": 6}
-    text = sizes | {"vocab_size": 54, "bos_token_id": 52, "eos_token_id": 53}
-    vision = sizes | {"image_size": 4, "patch_size": 2}
-    torch.manual_seed(0)
-    config = transformers.CLIPConfig(text_config=text, vision_config=vision, projection_dim=6)
-    transformers.CLIPModel(config).save_pretrained(tmp_path)
-    vocabulary = {token: i for i, token in enumerate(tokens)}
-    transformers.CLIPTokenizer(vocab=vocabulary, merges=[]).save_pretrained(tmp_path)
-    return tmp_path
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -127,32 +112,41 @@ def test_words_are_found_in_any_form():
 def test_the_shipped_weights_are_small_and_are_the_presets():
     assert weights_path("inbetween").stat().st_size < 15e6
     settings = load_denoiser(weights_path("inbetween")).settings
-    model = preset("inbetween") | {"vocabulary": list(settings.vocabulary)}
+    model = preset("inbetween") | {"vocabulary": list(settings.vocabulary), "actions": LABELS}
     assert InbetweenModelSettings.from_plain(model) == settings
 
 
-def test_the_papers_preset_takes_a_step_with_frozen_clip(windows, clip_folder):
-    model = preset("inbetween-paper") | {"clip": str(clip_folder), "clip_size": 6}
-    net, batch = build(model, windows, size=1, seconds=0.1)
+def test_the_papers_preset_takes_a_step(windows):
+    net, batch = build(preset("inbetween-paper"), windows, size=1, seconds=0.1)
     assert (net.settings.encoder.width, len(net.encoder.rounds)) == (512, 8)
-    batch["text"] = net.text.prepare(["walk"])
     InbetweenTask(net).losses(batch)["loss"].backward()
-    assert all(p.grad is not None and p.grad.any() for p in net.parameters())
-    assert set(net.text.state_dict()) == {"project.weight", "project.bias"}
+    assert all(p.grad is not None and p.grad.any() for p in net.encoder.parameters())
 
 
-def test_a_checkpoint_finds_its_clip_again(windows, clip_folder):
-    net, _ = build(FORMS[0] | {"clip": str(clip_folder), "clip_size": 6}, windows)
-    task, path = InbetweenTask(net), clip_folder / "ours.safetensors"
-    save_checkpoint(path, task.kind, task.describe(), task.state_dict())
-    walk, run, empty, _ = load_denoiser(path).text.prepare(["walk", "run", "", "long " * 99])
-    assert torch.equal(walk, net.text.prepare(["walk"])[0])
-    assert not torch.allclose(walk, run) and not empty.any()
-    with pytest.raises(ModelError, match="Set clip_size"):
-        ClipEncoder(str(clip_folder), 512, 4).prepare(["walk"])
-    (clip_folder / "model.safetensors").unlink()
-    with pytest.raises(ModelError, match="Cannot load CLIP"):
-        load_denoiser(path).text.prepare(["walk"])
+@pytest.mark.parametrize("clip", ["", "openai/clip-vit-base-patch32"])
+def test_a_released_checkpoint_gives_the_same_transition_without_text(windows, tmp_path, clip):
+    net, batch = build(FORMS[1] | {"actions": []}, windows)
+    task = InbetweenTask(net)
+    settings, weights = task.describe() | {"clip": clip, "clip_size": 6}, task.state_dict()
+    del settings["actions"], weights["denoiser.action_code"]
+    if clip:
+        del weights["denoiser.text.vectors.weight"]
+        weights["denoiser.text.project.weight"] = torch.ones(16, 6)
+    save_checkpoint(tmp_path / "old", task.kind, settings, weights)
+    assert torch.equal(draw(load_denoiser(tmp_path / "old"), batch), draw(net, batch))
+    assert load_denoiser(tmp_path / "old", LABELS).settings.actions == LABELS
+
+
+def test_a_jump_is_found_and_spliced_between_standing(standing):
+    clip = np.tile(standing.numpy(), (150, 1, 1))
+    clip[..., 2] += (0.3 - 4.9 * ((np.arange(150) - 100) / 30) ** 2).clip(0)[:, None]
+    labelled, rng = LabelledWindows([clip]), np.random.default_rng(0)
+    assert list(labelled.examples) == ["jump"]
+    for _ in range(5):
+        points, _, labels = labelled.draw(rng, 80, 30.0)
+        lift = points[:, :, 2] - standing.numpy()[:, 2]
+        assert labels == ["jump"] and lift[39:41].min() > 0.2
+        np.testing.assert_allclose(lift[np.r_[:10, 70:80]], 0, atol=1e-5)
 
 
 def test_the_error_model_keeps_errors_like_those_it_saw_and_removes_the_rest():

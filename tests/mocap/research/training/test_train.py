@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -42,12 +43,12 @@ def test_clips_have_z_up_from_any_format(small_scene, tmp_path, kind):
     export(small_scene.truth, tmp_path, [kind])
     clips, _ = read_training_clips([tmp_path], 0)
     assert len(clips) == 2
-    for clip in clips:
+    for clip, _ in clips:
         assert (clip.positions[:, 3, 2] - clip.positions[:, 13, 2] > 1).all()  # shoulder, ankle
 
 
 def test_batches_depend_on_their_number_alone_and_come_again_mirrored(motion_file):
-    sampler = WindowSampler(read_training_clips([motion_file], 0)[0])
+    sampler = WindowSampler([clip for clip, _ in read_training_clips([motion_file], 0)[0]])
     for make in (prior_batches, paper_batches):
         first, second = make(sampler, 32, 8, 0), make(sampler, 32, 8, 0)
         assert not torch.equal(first(0)["weight"], first(1)["weight"])
@@ -67,6 +68,18 @@ def test_train_then_fine_tune(command, motion_file, tmp_path):
     assert after.settings == before.settings and after.settings["window"] == 32
     change = (after.tensors["head.bias"] - before.tensors["head.bias"]).abs().max()
     assert 0 < change < 1e-3
+
+
+def test_fine_tuning_starts_from_shipped_weights_by_name_and_reports(command, motion_file):
+    out = command("train", motion_file, "--ckpt", "inbetween", "--steps", 2, "--batch-size", 2).out
+    before, after = map(float, re.findall(r"Score (?:before|after): ([\d.]+)", out))
+    assert "Step 1 of 2" in out and before != after and before < 0.2
+
+
+def test_a_fifth_of_a_users_motion_is_held_out(small_scene, tmp_path):
+    for number in range(5):
+        save(small_scene.truth, tmp_path / str(number) / "refined.h5")
+    assert [len(clips) for clips in read_training_clips([tmp_path], 0)] == [8, 2]
 
 
 def test_two_processes_train_one_model(command, motion_file, tmp_path):

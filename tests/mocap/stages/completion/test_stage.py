@@ -231,7 +231,7 @@ def test_a_checkpoint_of_the_papers_model_runs_too(walk, motion_of, tmp_path):
 
 
 def test_bad_input_is_explained(walk, motion_of, tmp_path):
-    with pytest.raises(MocapError, match="--mapping"):
+    with pytest.raises(MocapError, match="mapping="):
         complete(motion_of(walk(), names=[f"marker_{i}" for i in range(19)]))
     with pytest.raises(MocapError, match=r"max_gap.*samples"):
         CompleteSettings(max_gap=9, samples=3)

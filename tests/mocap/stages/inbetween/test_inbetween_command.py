@@ -33,8 +33,8 @@ def mocap(*words):
 @pytest.mark.parametrize("kind", ["trc", "c3d", "bvh"])
 def test_files_of_other_tools_are_joined_and_the_result_exports(walk, tmp_path, kind):
     (a,), (b,) = (export(walk(start), tmp_path / str(start), kind) for start in (0, 2))
-    output = mocap("inbetween", a, b, "--frames", 20, "--text", "[b]zorb", "--out", tmp_path)
-    assert "zorb" in output
+    output = mocap("inbetween", a, b, "--frames", 20, "--text", "not [b]zorb", "--out", tmp_path)
+    assert "[b]zorb" in output
     track = load(tmp_path / "inbetween.h5").people["0"]
     assert len(track.frames) == 80 and np.isfinite(track.positions).all()
     mocap("export", "--out", tmp_path)
@@ -67,9 +67,9 @@ def test_bad_requests_write_nothing(walk, tmp_path, words, message):
 
 
 def test_own_files_train_a_model_that_knows_their_names(walk, tmp_path):
-    paths = [save(walk(0, 3, fps=50), tmp_path / f"saunter {name}.h5") for name in ("one", "two")]
+    paths = [save(walk(0, 3, fps=50), tmp_path / f"dance {name}.h5") for name in ("one", "two")]
     (tmp_path / "tiny.toml").write_text(TINY)
     mocap("train", *paths, "--config", tmp_path / "tiny.toml", "--out", tmp_path / "run")
     weights = tmp_path / "run" / "weights.safetensors"
-    mocap("inbetween", *paths, "--ckpt", weights, "--text", "sauntering, run", "--out", tmp_path)
-    assert load(tmp_path / "inbetween.h5").notes[-1].endswith("ignores: run.")
+    mocap("inbetween", *paths, "--ckpt", weights, "--text", "dancing, swim", "--out", tmp_path)
+    assert load(tmp_path / "inbetween.h5").stats["inbetween"]["actions"] == ["dancing"]

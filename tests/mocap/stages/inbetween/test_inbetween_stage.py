@@ -8,7 +8,7 @@ from mocap.data import Source, Track
 from mocap.errors import MocapError
 from mocap.skeleton import LIMB_BONES
 from mocap.stages.inbetween.settings import InbetweenSettings as Settings
-from mocap.stages.inbetween.stage import inbetween, regenerate
+from mocap.stages.inbetween.stage import INBETWEEN, InbetweenRecord, inbetween, regenerate
 
 Y_UP = [[0, 1, 0], [0, 0, 1], [1, 0, 0]]
 TYPICAL = Settings(variety=0, steps=2)
@@ -77,7 +77,7 @@ def test_attached_points_follow_their_bones(walk):
 def test_samples_differ_only_in_the_transition_and_follow_the_seed(walk):
     a, b, settings = walk(), walk(2), Settings(samples=3, seed=4)
     result = inbetween(a, b, settings)
-    assert result.stats["inbetween"] == {"range": [30, 60], "samples": {"0": ["0", "1", "2"]}}
+    assert result.stat(INBETWEEN) == InbetweenRecord([30, 60], {"0": ["0", "1", "2"]})
     differs = (points(result, "1") != points(result, "2")).any(axis=(1, 2))
     assert np.array_equal(np.flatnonzero(differs), np.arange(30, 60))
     assert np.linalg.norm(points(result, "1") - points(result, "2"), axis=-1).max() > 0.03
@@ -87,22 +87,27 @@ def test_samples_differ_only_in_the_transition_and_follow_the_seed(walk):
 
 @pytest.mark.parametrize(
     "option",
-    [{"emphasis": 10.0}, {"guidance": 2.0}, {"steps": 50}, {"text": "jump"}, {"plant_feet": False}],
+    [{"emphasis": 10.0}, {"guidance": 2.0}, {"steps": 50}, {"plant_feet": False}],
 )
 def test_each_option_changes_the_transition_within_reason(walk, option):
     plain, other = (points(inbetween(walk(), walk(2), Settings(**o))) for o in ({}, option))
     assert 0 < np.linalg.norm(plain - other, axis=-1)[30:60].mean() < 0.15
 
 
-def test_unknown_words_get_a_note(walk):
-    (note,) = inbetween(walk(), walk(2), Settings(text="A person Walks, turning left, zorb")).notes
-    assert note.endswith(": zorb.")
+def test_regeneration_keeps_all_that_lies_outside_the_range(walk):
+    track = walk(0, 3).people["0"]
+    track = replace(track, measured=track.positions + 1, views=3 * track.source)
+    motion = replace(walk(), people={"0": track, "1": track})
+    own, other = regenerate(motion, 30, 31, replace(TYPICAL, person="0")).people.values()
+    assert np.array_equal(other.measured, track.measured)
+    assert np.isnan(own.measured[30]).all() and not own.views[30].any()
+    assert np.array_equal(own.measured[31:], track.measured[31:])
 
 
 def test_align_moves_b_rigidly_to_where_a_leads(walk):
     a, b = walk(), walk(2, axes=Rotation.from_euler("z", 2.0).as_matrix())
     points(b)[:] += [7, -3, 0.5]
-    assert "--align" in inbetween(a, b, TYPICAL).notes[0]
+    assert "align=True" in inbetween(a, b, TYPICAL).notes[0]
     result = inbetween(a, b, replace(TYPICAL, align=True))
     assert not result.notes
     assert np.array_equal(points(result)[:30], points(a))
