@@ -37,9 +37,11 @@ _SMOOTHING_SECONDS = 0.1  # the radius of the window that smooths the hips and t
 _MAX_SLIP = 0.12  # a foot that moves farther than this during a contact is sliding
 _MAX_FLOOR_ERROR = 0.11  # a foot that rests farther from the floor is on another level
 _MAX_HIPS_DROP = 0.08
+_MIN_GAIN = 0.03  # per radian; a heel is not lifted where that brings the ankle no nearer the hip
 _MAX_REACH = 0.998  # of the leg's length; a straighter knee would snap
-_MAX_TWIST = np.radians(20)  # a flat foot that turns farther than this is pivoting
-_MAX_HEEL_LIFT = np.radians(25)
+_MAX_STRETCH = 0.03  # of the leg's length, by which a bent leg may straighten
+_MAX_TWIST = np.radians(20)  # a resting foot that turns farther than this is pivoting
+_MAX_HEEL_LIFT = np.radians(20)
 _LEVELLED_TILTS = np.radians([25, 50])  # a sole is levelled fully up to one, and not past the other
 _TOE_PITCHES = np.radians([0, 75, 130])  # of the foot: the toes bend with it, and then stretch out
 _TOE_RELEASE = 1.5  # toe lengths above the ground, at which the toes are straight again
@@ -147,7 +149,7 @@ class FootLock:
     def _level(
         self, rotation: np.ndarray, is_resting: np.ndarray, is_flat: np.ndarray
     ) -> np.ndarray:
-        """Remove a resting foot's roll, and a flat one's pitch and turning."""
+        """Remove a resting foot's roll and turning, and a flat one's pitch."""
         across = rotation[:, :, 0]
         roll = self._spread(_levelling(np.arcsin(np.clip(across[:, 1], -1, 1))), is_resting)
         heading = np.unwrap(np.arctan2(-across[:, 2], across[:, 0]))
@@ -155,9 +157,9 @@ class FootLock:
         rotation = axis_angle_rotation(forward[:, None], roll) @ rotation
         pitch = self._spread(_levelling(_pitch(rotation)), is_flat)
         twist = np.zeros(len(rotation))
-        for run in _runs(is_flat):
+        for run in _runs(is_resting):
             twist[run] = np.clip(np.median(heading[run]) - heading[run], -_MAX_TWIST, _MAX_TWIST)
-        turn = axis_angle_rotation(UP, self._spread(twist, is_flat))
+        turn = axis_angle_rotation(UP, self._spread(twist, is_resting))
         return turn @ rotation @ axis_angle_rotation(LEFT, pitch)
 
     def _follow_feet(self, feet: list[_Foot], ankles: np.ndarray) -> np.ndarray:
@@ -173,9 +175,12 @@ class FootLock:
         lever, leg = -rotate(foot.rotation, foot.ball), hip - foot.ankle
         gain = dot(unit(leg), np.cross(foot.rotation[:, :, 0], lever))  # metres per radian
         needed = (length(leg) - reach) / np.maximum(gain, length(lever) / 2)
-        on_ball = foot.is_resting & ~foot.heel_rests & (gain > 0)
-        lift = self._spread(np.clip(needed, 0, _MAX_HEEL_LIFT) * on_ball, foot.is_resting)
-        rotation = foot.rotation @ axis_angle_rotation(LEFT, self._smooth(lift))
+        seconds_up = ndimage.distance_transform_edt(~foot.heel_rests) / self._rate
+        lift = np.clip(needed, 0, _MAX_HEEL_LIFT) * ramp(seconds_up, 0, _SMOOTHING_SECONDS)
+        lift = self._spread(
+            lift * ramp(gain, 0, _MIN_GAIN * self._rest.hip_height), foot.is_resting
+        )
+        rotation = foot.rotation @ axis_angle_rotation(LEFT, lift)
         ankle = foot.ankle - lever - rotate(rotation, foot.ball)
         return replace(foot, ankle=ankle, rotation=rotation)
 
@@ -183,7 +188,7 @@ class FootLock:
         """[T] by which the hips [T, 2, 3] must sink for the legs to reach the resting feet."""
         rest = self._rest
         legs = sum(length(rest.offsets[rest.pair(part)]) for part in ("LowerLeg", "Foot"))
-        reach = np.maximum(_MAX_REACH * legs, reach)
+        reach = np.clip(_MAX_REACH * legs, reach, reach + _MAX_STRETCH * legs)
         up = hips - np.stack([foot.ankle for foot in self._feet], axis=1)
         excess = up[..., 1] - np.sqrt(np.maximum(reach**2 - length(up * [1, 0, 1]) ** 2, 0))
         is_resting = np.stack([foot.is_resting for foot in self._feet], axis=1)
