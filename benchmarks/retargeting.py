@@ -65,6 +65,7 @@ def steps(
         stillest = np.where(touches, np.linalg.norm(moves, axis=2), np.inf).argmin(axis=1)
         slip = moves[np.arange(len(moves)), stillest]
         is_resting = (track.contacts[:][:, index] > 0.5).any(axis=1)
+        is_resting[1:] &= np.diff(track.frames) == 1
         for step in starmap(slice, true_runs(is_resting)):
             path = np.cumsum([np.zeros(2), *slip[step][1:]], axis=0)
             found.append([length(np.ptp(path, axis=0)), abs(heights[step]).max()])
@@ -87,7 +88,7 @@ def score(body: Body, avatar: Character | None, lock: bool) -> str:
         assert clip is not None
         posed = character.armature.posed(clip)[track.frames - track.frames[0]]
         bones = {bone: posed[:, node, :3, 3] for bone, node in character.bones.items()}
-        errors.append(limb_errors(track, scene, bones).ravel())
+        errors.append(limb_errors(track, scene, bones)[:, track.source[:].any(axis=1)].ravel())
         feet.append(steps(character, posed, track, scene, body.fps))
         turns.append(largest_turn(clip.rotations[:]))
     degrees, (slides, heights) = np.concatenate(errors), 100 * np.concatenate(feet).T

@@ -61,7 +61,7 @@ def angle_blocks(body: Body, person: str, timeline: Timeline) -> Iterator[dict[s
 
 def _samples(track: Track, timeline: Timeline) -> Samples:
     """The keys on the timeline, less those among frames that the track lacks."""
-    samples = timeline.samples(track.frames, across_gaps=False)
+    samples = timeline.on_frames(track.frames)
     return samples[timeline.within(samples.keys)]
 
 

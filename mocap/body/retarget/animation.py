@@ -57,6 +57,9 @@ class Performance:
         self._scale = self.target.rest.hip_height / humanoid.rest.hip_height
         self._place = humanoid.pose(sample_rows(track.pose, _PLACE_SAMPLES)).centre.mean(axis=0)
         self._place[1] = scene.floor_height
+        sources = (track.source[part] for part in blocks(len(track.frames)))
+        # A frame without any joint has no pose of its own, and counts as a gap.
+        self._known = np.flatnonzero(np.concatenate([each.any(axis=1) for each in sources]))
 
     def pose(self, samples: Samples) -> Pose:
         before, after = samples.read(self._track.pose)
@@ -69,7 +72,7 @@ class Performance:
 
     def clip(self, timeline: Timeline) -> Clip | None:
         """The keys that lie on the timeline; None if the person is not there then."""
-        samples = timeline.samples(self._track.frames)
+        samples = timeline.across_gaps(self._track.frames, self._known)
         kept = timeline.within(samples.keys)
         if kept.start == kept.stop:
             return None
@@ -94,7 +97,7 @@ class Performance:
     def _lock(self, samples: Samples, rate: float) -> FootLock:
         parts = [samples[part] for part in blocks(len(samples.keys))]
         contacts = np.concatenate([part.interpolate(self._track.contacts) for part in parts])
-        contacts[samples.gaps > 0] = 0
+        contacts[(samples.gaps > 0) & (samples.fractions > 0)] = 0  # the feet may have moved there
         belt = np.concatenate([part.interpolate(self._track.belt) for part in parts])
         belt = self._scale * belt @ self._scene.from_ground[:, :3].T
         return FootLock(self.target.rest, map(self.pose, parts), contacts, belt, rate)

@@ -17,18 +17,17 @@ class Samples:
     """K keys, each on a row of a track or between two."""
 
     keys: np.ndarray  # int [K] their numbers on the timeline
-    rows: np.ndarray  # int [K] the row at or before each
-    fractions: np.ndarray  # [K] of the way to the next row
-    gaps: np.ndarray  # int [K] the number of frames that the track lacks between those two rows
+    rows: np.ndarray  # int [K, 2] the rows before and after each, or twice the one that it is on
+    fractions: np.ndarray  # [K] of the way from the one to the other
+    gaps: np.ndarray  # int [K] the length in frames of the gap that it lies in, or 0
 
     def __getitem__(self, part: slice) -> Samples:
         return Samples(self.keys[part], self.rows[part], self.fractions[part], self.gaps[part])
 
     def read(self, values: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The rows before and after each key. For a key on a row, both are that row."""
-        both = np.stack([self.rows, self.rows + (self.fractions > 0)])
-        rows, places = np.unique(both, return_inverse=True)
-        before, after = read_rows(values, rows)[places.reshape(both.shape)]
+        """The values in the rows before and after each key."""
+        rows, places = np.unique(self.rows, return_inverse=True)
+        before, after = read_rows(values, rows)[places.reshape(self.rows.shape).T]
         return before, after
 
     def interpolate(self, values: Rows, period: float | None = None) -> np.ndarray:
@@ -49,22 +48,31 @@ class Timeline:
     fps: float  # of the take
     rate: float
 
-    def samples(self, frames: np.ndarray, across_gaps: bool = True) -> Samples:
-        """The keys from a track's first frame to its last, also those outside the timeline."""
-        runs = (
-            [frames] if across_gaps else np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
-        )
-        ends = ((math.ceil(self._key(run[0])), math.floor(self._key(run[-1]))) for run in runs)
-        keys = np.concatenate([np.arange(first, last + 1) for first, last in ends])
-        times = (self.first + keys * (self.fps / self.rate)).round(_DECIMALS)
-        places = np.interp(times, frames, np.arange(len(frames)))
-        rows = places.astype(int)
-        lacking = np.diff(frames, append=frames[-1] + 1)[rows] - 1
-        return Samples(keys, rows, places - rows, np.where(places > rows, lacking, 0))
+    def on_frames(self, frames: np.ndarray) -> Samples:
+        """The keys among a track's consecutive frames, also those outside the timeline."""
+        runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
+        keys = np.concatenate([self._keys(run[0], run[-1]) for run in runs])
+        return self._locate(keys, frames, np.arange(len(frames)))
+
+    def across_gaps(self, frames: np.ndarray, known: np.ndarray) -> Samples:
+        """Every key from a track's first frame to its last, placed among its `known` rows."""
+        return self._locate(self._keys(frames[0], frames[-1]), frames, known)
 
     def within(self, keys: np.ndarray) -> slice:
         """The part of increasing keys that lies on the timeline."""
         return slice(*np.searchsorted(keys, [0, math.floor(self._key(self.last)) + 1]).tolist())
+
+    def _locate(self, keys: np.ndarray, frames: np.ndarray, known: np.ndarray) -> Samples:
+        times = (self.first + keys * (self.fps / self.rate)).round(_DECIMALS)
+        places = np.interp(times, frames[known], np.arange(len(known)))
+        rows = known[np.column_stack([np.floor(places), np.ceil(places)]).astype(int)]
+        lacking = np.diff(frames[known], prepend=frames[0] - 1, append=frames[-1] + 1) - 1
+        is_on_row = times == frames[rows[:, 0]]
+        gaps = np.where(is_on_row, 0, lacking[np.searchsorted(frames[known], times)])
+        return Samples(keys, rows, places % 1, gaps)
+
+    def _keys(self, first: int, last: int) -> np.ndarray:
+        return np.arange(math.ceil(self._key(first)), math.floor(self._key(last)) + 1)
 
     def _key(self, frame: int) -> float:
         return round(float(frame - self.first) * self.rate / self.fps, _DECIMALS)

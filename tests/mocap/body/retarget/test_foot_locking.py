@@ -55,6 +55,15 @@ def test_on_a_treadmill_a_planted_foot_moves_with_the_belt(walk, animate):
     assert (worst_step(body, figure, animate(body, figure, lock=True)) < 0.01).all()
 
 
+def test_frames_without_any_joint_hold_the_nearest_pose(walk, animate):
+    track = walk.people["0"]
+    pose, source = track.pose.copy(), track.source.copy()
+    pose[:4], source[:4] = 0, 0
+    body = replace(walk, people={"0": replace(track, pose=pose, source=source)})
+    clip = animate(body, figure_of(body))
+    assert (clip.rotations[:4] == clip.rotations[4]).all() and clip.is_present.all()
+
+
 def test_stairs_keep_their_heights(stepper, animate):
     body = as_body(stepper([[0.3 * step, 0, 0.17 * max(step - 2, 0)] for step in range(7)]))
     figure = figure_of(body)
