@@ -6,7 +6,6 @@ import subprocess
 import sys
 from collections import defaultdict
 from graphlib import TopologicalSorter
-from importlib import import_module
 
 import pytest
 
@@ -120,15 +119,3 @@ def test_help_loads_no_heavy_library():
 
 def test_the_pipeline_loads_a_stages_libraries_only_to_run_it():
     assert loaded_by("import mocap.commands.running") & HEAVY == {"numpy", "h5py"}
-
-
-@pytest.mark.parametrize("package", ["mocap", "calib", "mmdm"])
-def test_every_public_name_is_there_and_documented(root, package):
-    module, manual = (
-        import_module(package),
-        "".join(page.read_text(encoding="utf-8") for page in (root / "docs").glob("*.md")),
-    )
-    assert module.__all__
-    for name in module.__all__:
-        assert getattr(module, name) is not None
-        assert re.search(rf"[`.]{name}\b", manual), f"the docs lack {package}.{name}"

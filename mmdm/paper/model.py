@@ -1,7 +1,7 @@
 """The Masked Motion Diffusion Model (MMDM): a masked autoencoder with a diffusion decoder.
 
 Jiang, Chen, Au and Xiang, "Learning Context-Adaptive Motion Priors for Masked Motion Diffusion
-Models with Efficient Kinematic Attention Aggregation". docs/paper-model.md lists the departures.
+Models with Efficient Kinematic Attention Aggregation". docs/model.md lists the departures.
 
 Windows are [B, T, 19, 3] in metres with Z up; masks are bool [B, T, 19], True = hidden.
 """

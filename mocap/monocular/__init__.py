@@ -1,1 +1,1 @@
-"""3D motion from one camera. See docs/one-camera.md."""
+"""3D motion from one camera. See docs/methods.md."""

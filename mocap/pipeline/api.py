@@ -157,7 +157,7 @@ def triangulate(
     *,
     progress: Progress | None = None,
 ) -> Motion:
-    """Triangulate every person's joints. With one camera they are lifted: see docs/one-camera.md.
+    """Triangulate every person's joints. With one camera they are lifted: see docs/methods.md.
 
     Args:
         matches: The result of `match`, which holds the calibration and the measured noise.

@@ -1,1 +1,1 @@
-"""Retargeting: from the fitted body to the bones of a character. See docs/character.md."""
+"""Retargeting: from the fitted body to the bones of a character. See docs/export.md."""

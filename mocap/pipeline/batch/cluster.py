@@ -20,7 +20,7 @@ from mocap.pipeline.batch import worker
 from mocap.pipeline.batch.worker import Job, Outcome
 from mocap.pipeline.errors import USER_ERRORS, error_message
 
-# The memory per worker leaves a margin over the peaks in docs/performance.md. A take has a
+# The memory per worker leaves a margin over the peaks in docs/results.md. A take has a
 # task per camera, so more workers than a typical rig has cameras would mostly idle.
 _WORKER_BYTES = 1.5e9
 _WORKERS_PER_TAKE = 4

@@ -201,7 +201,7 @@ def test_campus_by_the_classical_method(command, data):
     ("name", "pcp", "mpjpe"), [("shelf", 97.84, 45.4), ("campus", 97.23, 67.4)]
 )
 def test_the_default_model_keeps_its_documented_scores(command, data, name, pcp, mpjpe):
-    """The figures are those of docs/model.md."""
+    """The figures are those of docs/results.md."""
     refined = rows_of(command("eval", "--dataset", name, "--data", data, "--json"))["refined"]
     assert refined["pcp"] > pcp - 0.1
     assert refined["mpjpe_mm"] < mpjpe + 0.1
