@@ -32,6 +32,7 @@ from mocap.io.motion.character import HUMANOID, NO_PARENT, ROOT, SIDES, SPINE, C
 _SOLE_THICKNESS = 0.006  # vertices that are this near to the lowest one touch the floor
 _MAX_ANKLE_HEIGHT = 0.25
 _DEFAULT_ANKLE_HEIGHT, _DEFAULT_HEEL, _DEFAULT_TOE = 0.09, 0.06, 0.23  # where no mesh shows them
+_TOE_OFF_PITCH = np.radians(25)  # the toe tip is the vertex that is lowest at this pitch
 
 
 class Target:
@@ -138,13 +139,13 @@ class Target:
         is_foot = (np.isin(mesh.nodes, below) * mesh.weights).sum(axis=1) > 0.5
         _, heights, along = ((mesh.vertices[is_foot] - ankle) @ to_t_pose.T).T
         if len(heights):
-            depth, front = -heights.min(), along.max()
+            depth, front = -heights.min(), np.argmax(along * np.tan(_TOE_OFF_PITCH) - heights)
             back = min(along[heights < _SOLE_THICKNESS * leg - depth].min(), 0)
-        else:
-            depth, back, front = (self._facing @ ankle)[1], -_DEFAULT_HEEL * leg, _DEFAULT_TOE * leg
-            if not 0 < depth < _MAX_ANKLE_HEIGHT * leg:
-                depth = _DEFAULT_ANKLE_HEIGHT * leg
-        return np.outer([back, front], FORWARD) - depth * UP
+            return np.array([[0, -depth, back], [0, heights[front], along[front]]])
+        depth = (self._facing @ ankle)[1]
+        if not 0 < depth < _MAX_ANKLE_HEIGHT * leg:
+            depth = _DEFAULT_ANKLE_HEIGHT * leg
+        return np.outer([-_DEFAULT_HEEL, _DEFAULT_TOE], leg * FORWARD) - depth * UP
 
 
 def _with_upper_chest(bones: dict[str, int]) -> dict[str, int]:

@@ -1,3 +1,4 @@
+import tarfile
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from mocap.body.retarget.animation import Scene
 from mocap.body.retarget.figure import CONVENTIONS, build_figure
 from mocap.body.retarget.humanoid import Humanoid
 from mocap.body.stage import as_body
+from mocap.io.importing import import_path
 
 STRIDES = [[0.4 * max(step - 1, 0), 0, 0] for step in range(7)]
 
@@ -71,6 +73,32 @@ def test_stairs_keep_their_heights(stepper, animate):
     toes = figure.armature.posed(clip)[:, figure.bones["LeftToes"], 1, 3]
     assert toes[[0, 70, -1]] == pytest.approx([0, 0.34, 0.68], abs=0.03)
     assert worst_step(body, figure, clip)[0] < 0.01
+
+
+def test_steps_on_one_raised_surface_all_come_down_to_the_floor(walk, animate):
+    """Their heights, 8 to 12 cm, lie on both sides of the limit for a single step."""
+    track, figure = walk.people["0"], figure_of(walk)
+    pose = track.pose + 0.1 * np.eye(track.pose.shape[1])[4]
+    body = replace(walk, people={"0": replace(track, pose=pose)})
+    assert (worst_step(body, figure, animate(body, figure, lock=True)) < 0.01).all()
+
+
+def test_at_toe_off_the_foot_rolls_on_and_the_hips_stay_up(data, animate, avatar):
+    """The avatar's toes' joint is much nearer to its ankle than this person's."""
+    body = as_body(import_path(data / "lab/opensim/motion_capture_walk.trc"))
+    character = avatar.character
+    clips = [animate(body, character, lock) for lock in (False, True)]
+    free, locked = (np.ptp(clip.translations[:, 0, 1]) for clip in clips)
+    assert locked < free + 0.04
+    assert (worst_step(body, character, clips[1]) < 0.01).all()
+
+
+def test_locking_a_run_turns_no_bone_abruptly(data, animate, tmp_path):
+    with tarfile.open(data / "motion/accad.tar.xz", "r|*") as archive:
+        member = next(each for each in archive if "Female1_C17" in each.name)
+        (tmp_path / "run.bvh").write_bytes(archive.extractfile(member).read())
+    body = as_body(import_path(tmp_path / "run.bvh"))
+    assert largest_turn(animate(body, figure_of(body), lock=True).rotations) < 45
 
 
 def test_a_flight_is_kept_and_nothing_sinks_into_the_floor(walk, animate):
