@@ -1,20 +1,26 @@
 """How faithfully a take's body drives our figure and a character, and how still their feet stand.
 
-python -m benchmarks.retargeting CHARACTER.glb OUT_FOLDER...
+python -m benchmarks.retargeting [--cache DIR]
 """
 
 from __future__ import annotations
 
-import sys
+import argparse
+import os
+import tempfile
+from dataclasses import dataclass
 from itertools import starmap
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks import processes
+from benchmarks.results import publish
 from mocap.body.person import tree_of
 from mocap.body.retarget.animation import Performance, Scene
 from mocap.body.retarget.figure import CONVENTIONS, build_figure
 from mocap.body.retarget.humanoid import Humanoid
+from mocap.body.retarget.target import Target
 from mocap.body.retarget.timeline import Timeline
 from mocap.body.signals import true_runs
 from mocap.data import Body, BodyTrack
@@ -23,6 +29,19 @@ from mocap.io.motion.character import SIDES, Character, SkinnedMesh
 from mocap.io.motion.character_file import read_character
 from mocap.pipeline.body import opened_body
 
+# Each take's input below the data folder, and its options.
+TAKES = {
+    "opencap-walk": ["opencap-walk/videos"],
+    "treadmill-one": ["treadmill-one/openpose-body25b", "--fps", "60"],
+    "treadmill-two": ["treadmill-two/videos"],
+    "zju": ["zju/videos"],
+    "shelf": ["shelf/keypoints", "--fps", "25"],
+    "campus": ["campus/keypoints", "--fps", "25"],
+    "boxing": ["boxing/videos", "--height", "1.75"],
+    "desk": ["desk/videos", "--hands"],
+    "phone-walk": ["phone/walk/videos", "--height", "1.6"],
+    "phone-squat": ["phone/squat/videos", "--height", "1.68"],
+}
 _TOUCHING = 0.005  # metres above the lowest vertex
 _LIMBS = (
     {"UpperArm": "humerus", "LowerArm": "ulna", "Hand": "hand"},
@@ -53,9 +72,15 @@ def steps(
     In each frame the sole slides as far as the stillest of its vertices that touch the ground.
     """
     mesh, found = character.mesh, []
-    belt = track.belt[:] @ scene.from_ground[:, :3].T / fps
+    rest = Humanoid(track.shape).rest
+    scale = Target(character, rest).rest.hip_height / rest.hip_height  # of the steps, and the belt
+    belt = scale * track.belt[:] @ scene.from_ground[:, :3].T / fps
     for index, side in enumerate(SIDES):
-        nodes = [character.bones[side + part] for part in ("Foot", "Toes")]
+        nodes = [
+            character.bones[side + part]
+            for part in ("Foot", "Toes")
+            if side + part in character.bones
+        ]
         own = (np.isin(mesh.nodes, nodes) * mesh.weights).sum(axis=1) > 0.5
         foot = SkinnedMesh(mesh.vertices[own], mesh.triangles, mesh.nodes[own], mesh.weights[own])
         vertices = np.array([foot.deformed(character.armature.rest, each) for each in posed])
@@ -64,7 +89,7 @@ def steps(
         touches = vertices[..., 1] < heights[:, None] + _TOUCHING
         stillest = np.where(touches, np.linalg.norm(moves, axis=2), np.inf).argmin(axis=1)
         slip = moves[np.arange(len(moves)), stillest]
-        is_resting = (track.contacts[:][:, index] > 0.5).any(axis=1)
+        is_resting = track.contacts[:][:, index].max(axis=1) > 0.5
         is_resting[1:] &= np.diff(track.frames) == 1
         for step in starmap(slice, true_runs(is_resting)):
             path = np.cumsum([np.zeros(2), *slip[step][1:]], axis=0)
@@ -78,35 +103,85 @@ def largest_turn(rotations: np.ndarray) -> float:
     return float(np.degrees(np.arccos(cosines.min(initial=1).clip(-1, 1))))
 
 
-def score(body: Body, avatar: Character | None, lock: bool) -> str:
-    scene, errors, feet, turns = Scene.on_floor(body.world, lock), [], [], []
-    for track in body.people.values():
-        humanoid = Humanoid(track.shape)
-        character = avatar or build_figure(humanoid, CONVENTIONS["mixamo"])
-        timeline = Timeline(track.frames[0], track.frames[-1], body.fps, body.fps)
-        clip = Performance(track, humanoid, character, scene).clip(timeline)
-        assert clip is not None
-        posed = character.armature.posed(clip)[track.frames - track.frames[0]]
-        bones = {bone: posed[:, node, :3, 3] for bone, node in character.bones.items()}
-        errors.append(limb_errors(track, scene, bones)[:, track.source[:].any(axis=1)].ravel())
-        feet.append(steps(character, posed, track, scene, body.fps))
-        turns.append(largest_turn(clip.rotations[:]))
-    degrees, (slides, heights) = np.concatenate(errors), 100 * np.concatenate(feet).T
-    line = f"limbs {degrees.mean():.1f} / {degrees.max():.1f} deg, turn {max(turns):.0f} deg"
-    for name, values in (("slide", slides), ("sole", heights)):
-        line += f", {name} {np.median(values):.2f} / {values.max():.2f} cm" if len(values) else ""
-    return line
+@dataclass(frozen=True)
+class Score:
+    limbs: np.ndarray  # degrees, for each limb bone in each frame
+    steps: np.ndarray  # [steps, 2] centimetres: the slide, and the sole's distance from the floor
+    turn: float  # degrees
+
+
+def score(body: Body, person: str, avatar: Character | None, lock: bool) -> Score:
+    scene, track = Scene.on_floor(body.world, lock), body.people[person]
+    humanoid = Humanoid(track.shape, fingers="hands" in body.settings)
+    character = avatar or build_figure(humanoid, CONVENTIONS["mixamo"])
+    timeline = Timeline(track.frames[0], track.frames[-1], body.fps, body.fps)
+    clip = Performance(track, humanoid, character, scene).clip(timeline)
+    assert clip is not None
+    posed = character.armature.posed(clip)[track.frames - track.frames[0]]
+    bones = {bone: posed[:, node, :3, 3] for bone, node in character.bones.items()}
+    limbs = limb_errors(track, scene, bones)[:, track.source[:].any(axis=1)]
+    feet = 100 * steps(character, posed, track, scene, body.fps)
+    return Score(limbs.ravel(), feet, largest_turn(clip.rotations[:]))
+
+
+def take_folder(name: str, cache: Path) -> Path:
+    """The output folder of one of TAKES. It is computed unless the cache has it."""
+    (source, *options), out = TAKES[name], cache / name
+    if not (out / "body.h5").exists():
+        processes.mocap("run", Path(os.environ["MOCAP_DATA"], source), *options, "--out", out)
+    return out
+
+
+def _both(values: np.ndarray) -> str:
+    return f"{values.mean():.1f} / {values.max():.1f}" if len(values) else ""
+
+
+def _publish_walk(body: Body, avatar: Character) -> None:
+    rows = []
+    for name, character in (("our figure", None), ("the avatar", avatar)):
+        for lock in (False, True):
+            found = score(body, "0", character, lock)
+            cells = map(_both, (found.limbs, *found.steps.T))
+            rows.append([name, "yes" if lock else "no", *cells])
+    publish(
+        "Characters",
+        "A walk on our figure and on an avatar",
+        ["character", "feet locked", "limbs (degrees)", "slide (cm)", "sole (cm)"],
+        rows,
+        "`opencap-walk`, as mean / largest. Limbs: the angle between each of the eight limb "
+        "bones and the body's. Slide: how far the stillest vertex that touches the ground moves "
+        "in a step. Sole: the lowest vertex's greatest distance from the floor in a step.",
+    )
+
+
+def _take_row(name: str, body: Body) -> list[str]:
+    free, locked = ([score(body, p, None, lock) for p in body.people] for lock in (False, True))
+    turns = (f"{max(each.turn for each in scores):.0f}" for scores in (free, locked))
+    soles = (f"{np.median(each.steps[:, 1]):.1f}" for each in locked if len(each.steps))
+    return [name, f"{body.fps:.0f}", *turns, ", ".join(soles)]
 
 
 def main() -> None:
-    avatar = read_character(sys.argv[1]).character
-    print("limbs: mean / most; slide and sole: median / most over the steps")
-    for folder in map(Path, sys.argv[2:]):
-        with opened_body(folder) as body:
-            for name, character in (("figure", None), ("character", avatar)):
-                for lock in (False, True):
-                    label = f"{folder.name} {name}{' locked' if lock else ''}"
-                    print(f"{label:32}{score(body, character, lock)}", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cache", type=Path, help="keeps the takes' output folders")
+    cache = parser.parse_args().cache
+    avatar = read_character(Path(os.environ["MOCAP_DATA"], "character/brunette-t.glb")).character
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in TAKES:
+            with opened_body(take_folder(name, cache or Path(scratch))) as body:
+                if name == "opencap-walk":
+                    _publish_walk(body, avatar)
+                rows.append(_take_row(name, body))
+    publish(
+        "Characters",
+        "The largest turn of a bone in one frame",
+        ["take", "fps", "turn (degrees)", "with feet locked", "each person's sole (cm)"],
+        rows,
+        "On our figure, relative to the parent bone. `desk` includes the fingers. The sole is the "
+        "median step's distance from the floor, with the feet locked. The last person of each "
+        "treadmill take is a bystander on the lower floor beside it.",
+    )
 
 
 if __name__ == "__main__":
