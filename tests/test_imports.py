@@ -92,7 +92,7 @@ def test_no_packages_or_modules_import_each_other(root):
 def test_every_library_that_is_imported_is_declared_and_pinned(root):
     from importlib.metadata import packages_distributions
 
-    optional = {"mmpose", "mmengine", "mmcv", "mmdet", "opensim"}
+    optional = {"mmpose", "mmengine", "mmcv", "mmdet", "opensim", "anny"}
     with_others = {"distributed"}  # dask[distributed]
     used = {name.split(".")[0] for file in sources(root) for name in imports(file)}
     used -= {*sys.stdlib_module_names, *optional, *with_others, "calib", "configs", "mmdm", "mocap"}
