@@ -85,7 +85,7 @@ def reconstruct(
     )
     report(_PAIRS_GROWN + 1, _PAIRS_GROWN + 2)
     for iterations, max_points in _FINAL_ROUNDS:
-        best = best and _reassociate(keypoints, priors, best, iterations, max_points)
+        best = best and reassociate(keypoints, priors, best, iterations, max_points)
     if best is None:
         raise CalibrationError(
             "No two cameras agree on where the people are. They must see the same people at the "
@@ -139,12 +139,12 @@ def _register_others(
             groups = Groups(frames, current.groups.members.copy())
             camera, groups.members[:, v] = registered
             larger = _adjust(keypoints, priors, {**current.cameras, v: camera}, groups)
-        larger = larger and _reassociate(keypoints, priors, larger, _SEARCH_ITERATIONS)
+        larger = larger and reassociate(keypoints, priors, larger, _SEARCH_ITERATIONS)
         if larger:
             current, waiting, failed = larger, waiting + failed, []
         else:
             failed.append(v)
-    return _reassociate(keypoints, priors, current, _COMPLETE_RIG_ITERATIONS) or current
+    return reassociate(keypoints, priors, current, _COMPLETE_RIG_ITERATIONS) or current
 
 
 def count_support(keypoints: MultiViewKeypoints, candidate: Reconstruction) -> float:
@@ -160,7 +160,7 @@ def _is_conclusive(keypoints: MultiViewKeypoints, candidate: Reconstruction) -> 
     return bool(matched.min() > _CONCLUSIVE_FRACTION and candidate.noise < _INLIER_SCALE)
 
 
-def _reassociate(
+def reassociate(
     keypoints: MultiViewKeypoints,
     priors: Sequence[IntrinsicsPrior],
     current: Reconstruction,

@@ -26,6 +26,7 @@ _WARN_FOCAL_SIGMA = 0.065  # relative
 # and real principal points are off centre. Tuned on ZJU and Shelf: the focal lengths' errors there
 # are this multiple of the fit's standard deviation, and no less than the floor.
 _FOCAL_SIGMA_FACTOR, _FOCAL_SIGMA_FLOOR = 2.0, 0.02
+_PAIR_ROTATION_FACTOR = 2.0  # The same holds for the rotation between only two cameras.
 
 SYNC_ADVICE = (
     "Check that the videos are of one take and in sync (`sync=`), and that no camera moved."
@@ -114,9 +115,10 @@ def _check_geometry(result: Reconstruction, names: Sequence[str]) -> None:
         )
     worst = int(result.fit.rotation_sigma.argmax())
     if not result.fit.rotation_sigma[worst] < _MAX_ROTATION_SIGMA:
+        other = " Or add a third camera, or use a board." if len(names) == 2 else ""
         raise CalibrationError(
             f"The people cover too little space to calibrate {names[worst]}: its rotation is "
-            f"uncertain by {result.fit.rotation_sigma[worst]:.0f} degrees. {_FILMING_ADVICE}"
+            f"uncertain by {result.fit.rotation_sigma[worst]:.0f} degrees. {_FILMING_ADVICE}{other}"
         )
 
 
@@ -125,11 +127,12 @@ def _camera_quality(
 ) -> CameraQuality:
     pixels = result.groups.gather(keypoints.pixels)[:, v]
     fitted = _FOCAL_SIGMA_FACTOR * float(result.fit.focal_sigma[v])
+    factor = _PAIR_ROTATION_FACTOR if len(result.cameras) == 2 else 1
     return CameraQuality(
         name=name,
         images=_count_matched_frames(result.groups, v),
         error=float(arrays.median(result.errors[:, v].ravel())),
         coverage=image_coverage(pixels, result.cameras[v].size),
         focal_sigma=float(np.hypot(fitted, _FOCAL_SIGMA_FLOOR)) if fitted else 0.0,
-        rotation_sigma=float(result.fit.rotation_sigma[v]),
+        rotation_sigma=factor * float(result.fit.rotation_sigma[v]),
     )

@@ -16,6 +16,7 @@ from calib.bundle import IntrinsicsPrior
 from calib.camera import Rig, at_origin, ideal_camera
 from calib.errors import CalibrationError
 from calib.people.association import MultiViewKeypoints
+from calib.people.limbs import refine_by_limbs
 from calib.people.reconstruction import reconstruct
 from calib.people.restarts import restart_if_doubtful
 from calib.people.validation import SYNC_ADVICE, check_shared_frames, validate
@@ -26,7 +27,7 @@ from mocap.geometry.vectors import orthonormal_frame
 from mocap.rig.correction.estimate import mirror_axis
 from mocap.rig.keypoint_arrays import MAX_JOINTS, body_columns, pixels_at, shared_frames
 from mocap.rig.prepare import ImageSizes, Notes, pair_rig
-from mocap.skeleton import ADULT_HEIGHT, ADULT_LEVELS, SIDES, mirror_order
+from mocap.skeleton import ADULT_HEIGHT, ADULT_LEVELS, LONG_SEGMENTS, SIDES, mirror_order
 from mocap.world import scale as world
 from mocap.world.floor import floor_of_poses
 from mocap.world.scale import Bodies
@@ -85,6 +86,8 @@ def calibrate_people(
     if len(names) > 2 and not mirrored:
         mirror = mirror_order(joints[:MAX_JOINTS])
         keypoints, result = restart_if_doubtful(keypoints, result, priors, mirror, seed)
+    if len(names) == 2 and not intrinsics and len(limbs := _limbs(joints[:MAX_JOINTS])):
+        result = refine_by_limbs(keypoints, priors, result, limbs)
     quality, warnings = validate(keypoints, result, names)
     well_seen = result.groups.view_counts >= min(3, np.median(result.groups.view_counts))
     bodies = dict(zip(joints, result.bodies[well_seen].transpose(1, 0, 2), strict=False))
@@ -97,13 +100,21 @@ def calibrate_people(
     notes += warnings + floor_notes
     if not intrinsics and len(names) == 2:
         notes += (
-            "Two cameras hardly determine their intrinsics: add a third, or give `intrinsics=`.",
+            "Two cameras show their focal lengths only roughly: add one, or give `intrinsics=`.",
         )
     cameras = tuple(
         replace(camera, size=sizes[camera.name] or (camera.size if intrinsics else None))
         for camera in rig.cameras
     )
     return Calibration(replace(rig, cameras=cameras), quality, notes)
+
+
+def _limbs(joints: Sequence[str]) -> np.ndarray:
+    """int [B, 2, 2] the ends of the arms' and the legs' bones, as `refine_by_limbs` takes them."""
+    bones = [ends for name, ends in LONG_SEGMENTS.items() if name != "trunk"]
+    named = [[[f"{side}_{end}" for end in ends] for side in SIDES] for ends in bones]
+    known = [bone for bone in named if {*bone[0], *bone[1]} <= set(joints)]
+    return np.array([[[joints.index(end) for end in ends] for ends in bone] for bone in known], int)
 
 
 def _sample_keypoints(detections: Detections, columns: list[int]) -> MultiViewKeypoints:

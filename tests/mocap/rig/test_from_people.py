@@ -67,6 +67,14 @@ def test_three_phones_out_of_sync_and_one_sideways_reach_3d(scene, tmp_path, com
         assert abs(np.nanmedian(toes)) < 0.1
 
 
+def test_two_cameras_that_aim_at_one_point_get_their_focal_lengths_from_the_limbs():
+    pair = simulate(people=1, cameras=2, seconds=10, seed=5, fps=10)
+    found = calibrate_people(pair.detections, 1.7)
+    assert max_rotation_error(found.rig, pair.rig) < min(3, found.quality[1].rotation_sigma)
+    for ours, true in zip(found.rig.cameras, pair.rig.cameras, strict=True):
+        assert ours.focal == pytest.approx(true.focal, rel=0.08)
+
+
 def test_people_who_stand_still_are_refused(scene):
     people = {
         name: replace(track, positions=np.repeat(track.positions[:1], len(track.frames), 0))
