@@ -24,7 +24,7 @@ from mocap.skeleton import SIDES
 
 _CUTOFFS_HZ = (6.0, 15.0)  # Laboratories use these without and with impacts.
 _MIN_FRAMES_A_PERIOD = 4  # At a lower frame rate the cutoff is lowered, to keep out the noise.
-_FLIGHT_SECONDS = (0.04, 1.0)  # Both feet are in the air for this long in a run or a jump.
+_MIN_FLIGHT_SECONDS = 0.04  # Both feet are in the air for longer in a run or a jump.
 _FILTER_ORDER = 3  # This is the order of OpenSim's filter.
 _MIN_RATE = 100.0  # Slower motion is upsampled to this many Hz, so that differences are accurate.
 _TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
@@ -104,11 +104,19 @@ class Dynamics:
 
 def default_cutoff(body: Body, person: str) -> float:
     """The low-pass filter's frequency in Hz, which is higher for someone who runs or jumps."""
-    flights = (f for stretch in read_stretches(body, person, 1.0) for f in stretch.flights())
-    has_impacts = any(
-        _FLIGHT_SECONDS[0] < end - start < _FLIGHT_SECONDS[1] for start, end in flights
-    )
+    has_impacts = any(map(_has_flight, read_stretches(body, person, 1.0)))
     return min(_CUTOFFS_HZ[int(has_impacts)], body.fps / _MIN_FRAMES_A_PERIOD)
+
+
+def _has_flight(stretch: Stretch) -> bool:
+    """Whether the body falls freely at some time, unlike where a contact was only missed."""
+    rise = derivative(stretch.hips[:, 1], stretch.rate)
+    for flight in stretch.flights():
+        start, end = np.clip(flight, *stretch.times[[0, -1]])
+        slowing = stretch.at(rise, start) - stretch.at(rise, end)
+        if end - start > _MIN_FLIGHT_SECONDS and slowing > GRAVITY / 2 * (end - start):
+            return True
+    return False
 
 
 def missing_joints(body: Body, person: str, trunk: bool = True) -> str:

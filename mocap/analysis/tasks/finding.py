@@ -11,6 +11,7 @@ import numpy as np
 
 from mocap.analysis.kinetics.support import KNEELING_HEIGHT, Soles
 from mocap.analysis.stretches import Stretch
+from mocap.body.contact import GRAVITY
 from mocap.body.signals import derivative, low_pass
 from mocap.geometry.vectors import dot
 from mocap.skeleton import SIDES
@@ -24,6 +25,7 @@ _CORE_SHARES, _MOVING_SHARE = (0.15, 0.85), 0.05
 _MIN_RETURN = 0.6  # A squat's descent and ascent differ by no more than this factor.
 _MAX_STAGGER = 0.35  # In a squat the feet are fewer metres ahead of each other than in a lunge.
 _MIN_PLANTED = 0.9  # Both feet are down for this share of a squat.
+_MIN_GROUNDED = 0.6  # A descent with a foot down for less of its time is a landing.
 _MIN_SEAT_HEIGHT = 0.17  # On a seat the hips are above the feet by this share of the height.
 _MAX_STANDING_KNEE = 30.0  # An ascent that the recording ends is complete below these degrees.
 _FLIGHT_SECONDS = (0.15, 1.2)
@@ -113,7 +115,8 @@ def _rise(
     lowest_knee = min(stretch.origin("tibia", side)[dip.bottom, 1] for side in SIDES)
     is_cut_off = end == len(times) - 1 and knees[end] > _MAX_STANDING_KNEE
     takes_off = not soles.down[(rise + end) // 2 : end + 1].any(axis=1).all()
-    if is_cut_off or takes_off or lowest_knee < ground + KNEELING_HEIGHT:
+    lands = dip.descent and soles.down[slice(*dip.descent)].any(axis=1).mean() < _MIN_GROUNDED
+    if is_cut_off or takes_off or lands or lowest_knee < ground + KNEELING_HEIGHT:
         return None
     low = slice(dip.descent[1] if dip.descent else 0, rise + 1)
     is_raised = height[dip.bottom] > ground + _MIN_SEAT_HEIGHT * stretch.shape.height
@@ -139,9 +142,13 @@ def _jump(
     take_off: float, landing: float, dips: list[_Dip], stretch: Stretch, is_supported: np.ndarray
 ) -> Phases | None:
     """The jump from both feet onto both that a flight belongs to, if any."""
+    if np.isinf(take_off):
+        return None
     times, stances = stretch.times, {side: stretch.stances(side) for side in SIDES}
     air = stretch.between(take_off, landing)
-    seconds = min(landing, times[-1]) - take_off
+    seconds = landing - take_off
+    if np.isinf(landing):  # A laboratory often cuts a trial off just after the take-off.
+        seconds = 2 * stretch.at(derivative(stretch.hips[:, 1], stretch.rate), take_off) / GRAVITY
     pushes = [
         s for own in stances.values() for s in own if abs(s[1] - take_off) < _TOGETHER_SECONDS
     ]

@@ -108,6 +108,10 @@ def analyse_tasks(body: Body, person: str) -> Tasks:
     notes = []
     if not repetitions:
         notes.append("No squat, sit-to-stand or jump was found. For walking, run `mocap gait`.")
+    if any(
+        r.task.endswith("jump") and np.isnan(r.parameters["flight_time_s"]) for r in repetitions
+    ):
+        notes.append("The recording ends in a jump's flight, so that jump has no flight time.")
     if generated := sum(each.generated for each in repetitions):
         notes.append(
             f"{generated} of {len(repetitions)} repetitions are largely generated, not measured, "

@@ -71,6 +71,24 @@ def test_a_drop_jump_has_its_contact_time_and_its_height(crouch, frames):
     assert np.isnan(jump.parameters["flight_time_s"]) == (frames < 400)
 
 
+def test_a_drop_jump_that_is_trimmed_to_its_contact_counts_and_is_filtered_as_one(crouch):
+    drop = (0.3 - GRAVITY / 2 * (TIME - 1.25).clip(0) ** 2).clip(0)
+    knee, lift, rows = 5 + bend(1.5, 2.0), drop + fall(2.0, 0.45), slice(130, 205)
+    body = mocap.fit(crouch(knee[rows], lift[rows], fps=FPS))
+    result = mocap.tasks(body)["0"]
+    (jump,) = result.repetitions
+    assert jump.task == "drop_jump"
+    assert jump.parameters["contact_time_s"] == pytest.approx(0.5, abs=0.02)
+    assert np.isnan(jump.parameters["jump_height_m"]) and "no flight time" in result.notes[0]
+    assert mocap.kinetics(body)["0"].cutoff == 15
+
+
+def test_a_landing_off_balance_is_no_rise_from_a_seat(crouch):
+    drop = (0.6 - GRAVITY / 2 * (TIME - 1.15).clip(0) ** 2).clip(0)
+    knee = 5 + bend(1.5, 2.5)
+    assert repetitions(crouch(knee, drop, back=bend(1.5, 2.5, 1), fps=FPS)) == ()
+
+
 @pytest.mark.parametrize("style", [{}, {"speed": 3.2, "period": 0.7, "stance": 0.33}])
 def test_walking_and_running_are_no_tasks(stride, style):
     result = mocap.tasks(stride(seconds=3, **style))["0"]
