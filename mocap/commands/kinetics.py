@@ -33,10 +33,13 @@ def kinetics(
     from mocap.pipeline import kinetics as library
     from mocap.pipeline.analyses import person_file
     from mocap.pipeline.config import load_table
+    from mocap.pipeline.subject import with_session_mass
 
     options = {"mass": mass, "forces": forces, "cutoff": cutoff, "person": person}
     settings, folder = load_table("kinetics", config, **options), out / library.FOLDER
     with locked_body(out, stage) as body:
+        if settings.mass is None:
+            body = with_session_mass(body, out, lambda note: console.notes([note]))
         results = library.kinetics(body, folder, settings)
         left_out = [name for name in body.people if name not in results and not settings.person]
     console.notes(f"Person {name} lacks joints that kinetics needs." for name in left_out)
@@ -49,3 +52,9 @@ def kinetics(
     origin = "measured forces" if settings.forces else "forces estimated from the motion"
     console.summary(f"Wrote {folder}, with {origin}", lines)
     console.say(DISCLAIMER)
+    for name, result in results.items():
+        if result.mass:
+            console.say("OpenSim's inverse dynamics also needs a model of this mass.")
+            chosen = ["--person", name] if len(body.people) > 1 else []
+            chosen += ["--stage", stage] if stage else []
+            console.next_step(["kinematics", "--mass", f"{result.mass:.4g}", *chosen], out)

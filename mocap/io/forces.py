@@ -17,6 +17,10 @@ _METRES = {"mm": 0.001, "cm": 0.01, "m": 1.0}
 _MAX_METRES = 100.0  # No laboratory is larger, so such centres of pressure are in millimetres.
 
 
+class NoPlatesError(MocapError):
+    """A C3D file holds markers alone."""
+
+
 @dataclass(frozen=True, eq=False)
 class ForcePlate:
     """What one plate does to whatever stands on it, in ground axes, at N increasing times."""
@@ -35,9 +39,13 @@ def read_forces(path: Path, world: World) -> list[ForcePlate]:
     with explain_parse_errors(path, "ground reaction forces", remedy), open_text(path) as file:
         rows = read_rows(file, "time")
         names = [name.strip(' "').lower() for name in next(rows)[1]]
-        table = np.array([parse_row(cells, len(names), line) for line, cells in rows])
-        if len(table) < 2 or not (np.diff(table[:, 0]) > 0).all():
-            raise ValueError("it needs two or more rows, whose times increase")
+        by_line = {line: parse_row(cells, len(names), line) for line, cells in rows}
+        if len(table := np.array(list(by_line.values()))) < 2:
+            raise ValueError("it has fewer than two rows")
+        is_later = np.isfinite(table[:, 0]) & (np.diff(table[:, 0], prepend=-np.inf) > 0)
+        if not is_later.all():
+            line = list(by_line)[is_later.argmin()]
+            raise ValueError(f"line {line} has no time, or none after that of the line before")
         columns = dict(zip(names, table.T, strict=True))
         if len(set(filter(None, names))) < len(list(filter(None, names))):
             raise ValueError("two of its columns have the same name")
@@ -54,12 +62,16 @@ def _mot_plate(times: np.ndarray, columns: dict[str, np.ndarray], prefix: str) -
     force, point = vector(prefix + "v"), vector(prefix + "p")
     stems = (prefix + "m", re.sub("force", "torque", prefix), re.sub("force", "moment", prefix))
     torque = next((vector(stem) for stem in stems if stem + "y" in columns), np.zeros(force.shape))
-    if np.isnan(force).any():
-        raise ValueError(f"{prefix}v has no value at {times[np.isnan(force).any(axis=1)][0]:g} s")
-    point, is_loaded = np.nan_to_num(point), force[:, 1] > force[:, 1].max() / 2
+    if (is_unknown := ~np.isfinite(force).all(axis=1)).any():
+        raise ValueError(f"{prefix}v has no value at {times[is_unknown][0]:g} s")
+    # A plate that carries nothing has no centre of pressure, and exports have NaN or infinity.
+    is_loaded = force[:, 1] > max(force[:, 1].max() / 2, 0)
+    if (is_unknown := is_loaded & ~np.isfinite(point).all(axis=1)).any():
+        raise ValueError(f"{prefix}p has no value at {times[is_unknown][0]:g} s")
+    point, torque = (np.nan_to_num(own, posinf=0, neginf=0) for own in (point, torque))
     if is_loaded.any() and np.abs(point[is_loaded]).max(axis=1).mean() > _MAX_METRES:
         raise ValueError(f"the centres of pressure in {prefix}p are not in metres")
-    return ForcePlate(times, force, point, np.nan_to_num(torque))
+    return ForcePlate(times, force, point, torque)
 
 
 def _read_c3d(path: Path, world: World) -> list[ForcePlate]:
@@ -76,7 +88,7 @@ def _read_c3d(path: Path, world: World) -> list[ForcePlate]:
             f"The force plates of {path} cannot be read ({error}). Export them as a .mot file."
         ) from error
     if not content["data"]["platform"]:
-        raise MocapError(f"{path} has no force plates. Leave `forces=` out to estimate the forces.")
+        raise NoPlatesError(f"{path} has no force plates. Leave `forces=` out to estimate them.")
     points, analogs = content["header"]["points"], content["header"]["analogs"]
     start, rotation = points["first_frame"] / points["frame_rate"], world.to_ground[:, :3]
     plates = []

@@ -51,6 +51,7 @@ STANCE_COLUMNS = (
 )
 _MARGIN_SECONDS = 8.0
 _MAX_UNSEEN_SECONDS = 0.3  # Generated motion is trusted across a gap of this length.
+_MAX_MASS_MISMATCH = 0.3  # Plates may differ from the given mass by this share; pounds do by more.
 _MIN_WEIGHING_SECONDS = 0.3  # Plates that carry the person for this long show the mass.
 
 
@@ -92,11 +93,23 @@ def analyse_kinetics(
     """Use the plates, which are in ground axes, or else estimate the forces from the motion."""
     cutoff = settings.cutoff or default_cutoff(body, person)
     mass, notes = settings.mass or body.people[person].shape.mass, []
-    if plates and mass is None:
-        mass = _weigh(body, person, plates, cutoff)
+    weighed = _weigh(body, person, plates, cutoff) if plates else None
+    if mass is None and weighed:
+        mass = weighed
         notes.append(f"No `mass=` was given. The measured forces show {mass:.1f} kg.")
+    elif mass is None and plates:
+        raise MocapError(
+            f"The measured forces never carry all of person {person}, so they do not show the "
+            "mass. Give `mass=`, and check that the forces belong to this take."
+        )
     elif mass is None:
         notes.append("No `mass=` was given, so the results are in body weights.")
+    elif weighed and abs(weighed / mass - 1) > _MAX_MASS_MISMATCH:
+        raise MocapError(
+            f"The measured forces show {weighed:.1f} kg, and the mass is given as {mass:g} kg. "
+            "Check that `mass=` is in kilograms and includes what the person carries, and that "
+            "the forces are in newtons and belong to this take."
+        )
     tally, times = _Tally(), body.times(person)
     arrays = collect(_rows(body, person, plates, cutoff, mass, tally))
     if plates and not tally.on_plates:
@@ -112,8 +125,8 @@ def analyse_kinetics(
     )
 
 
-def _weigh(body: Body, person: str, plates: list[ForcePlate], cutoff: float) -> float:
-    """The mass in kg: the measured vertical impulse over that which the motion needs."""
+def _weigh(body: Body, person: str, plates: list[ForcePlate], cutoff: float) -> float | None:
+    """The mass in kg: the measured vertical impulse over that which the motion needs, if any."""
     measured, needed = 0.0, 0.0
     for stretch in read_stretches(body, person, 0.0):
         dynamics, soles = Dynamics.of(stretch, cutoff), Soles.of(stretch)
@@ -121,12 +134,7 @@ def _weigh(body: Body, person: str, plates: list[ForcePlate], cutoff: float) -> 
         is_whole = np.isfinite(total) & ~otherwise_supported(stretch, dynamics, soles)
         measured += total[is_whole].sum() / body.fps
         needed += dynamics.force[is_whole, 1].sum() / body.fps
-    if needed < _MIN_WEIGHING_SECONDS:
-        raise MocapError(
-            f"The measured forces never carry all of person {person}, so they do not show the "
-            "mass. Give `mass=`, and check that the forces belong to this take."
-        )
-    return measured / needed / GRAVITY
+    return measured / needed / GRAVITY if needed > _MIN_WEIGHING_SECONDS else None
 
 
 def _mismatch(plates: list[ForcePlate], times: np.ndarray) -> MocapError:
@@ -229,13 +237,13 @@ def _stance_peaks(
 def _notes(tally: _Tally, fps: float) -> Iterator[str]:
     if tally.supported:
         yield (
-            f"For {tally.supported / fps:.1f} s something other than the feet carries the person, "
+            f"For {tally.supported / fps:.2f} s something other than the feet carries the person, "
             "such as a chair or the hands. Those rows have no moments and no estimated forces."
         )
     if tally.off_plates:
         yield (
-            f"For {tally.off_plates / fps:.1f} s a foot is down without a plate of its own. That "
+            f"For {tally.off_plates / fps:.2f} s a foot is down without a plate of its own. That "
             "leg has no numbers there."
         )
     if tally.lost:
-        yield f"For {tally.lost / fps:.1f} s the hips or a leg were unseen. That has no numbers."
+        yield f"For {tally.lost / fps:.2f} s the hips or a leg were unseen. That has no numbers."

@@ -93,6 +93,15 @@ def test_without_a_mass_the_files_are_in_body_weights_and_named_so(squats, comma
     assert not list(folder.glob("*_bw.*"))
 
 
+def test_an_opencap_session_gives_the_mass(crouch, command, tmp_path):
+    (trc,) = mocap.export(crouch(np.full(50, 5.0)), tmp_path / "session" / "MarkerData", "trc")
+    (tmp_path / "session" / "sessionMetadata.yaml").write_text("mass_kg: 80\nheight_m: 1.7\n")
+    command("import", trc)
+    assert "Next: mocap kinematics --mass 80" in command("kinetics").out
+    forces = read_table(tmp_path / "mocap-out" / "kinetics" / "person_0_grf.mot")
+    assert forces["ground_force_l_vy"][20] == pytest.approx(40 * GRAVITY, 0.02)
+
+
 def test_measured_forces_find_their_feet_and_show_the_mass(walk, tmp_path):
     estimated = kinetics(walk, tmp_path)
     text = (tmp_path / "person_0_grf.mot").read_text()
@@ -102,6 +111,8 @@ def test_measured_forces_find_their_feet_and_show_the_mass(walk, tmp_path):
     is_loaded = estimated.forces[..., 1] > 20
     assert measured.forces[is_loaded] == pytest.approx(estimated.forces[is_loaded], abs=0.01)
     assert np.abs(measured.moments - estimated.moments).mean() < 0.3
+    with pytest.raises(mocap.MocapError, match=r"show 60\.\d kg.*132 kg"):  # pounds
+        kinetics(walk, mass=132, forces=str(tmp_path / "plates.mot"))
 
 
 def test_a_foot_beside_the_plates_has_no_numbers(walk, tmp_path):
@@ -131,7 +142,9 @@ def test_forces_from_elsewhere_and_a_mass_for_two_are_refused(walk, squats, tmp_
         ("", "no header"),
         ("time\tknee_angle_r\n0\t1\n1\t1\n", "no columns like"),
         ("time\tf_vx\tf_vy\tf_vz\n0\t0\t1\t0\n1\t0\t1\t0\n", "'f_px' is missing"),
-        ("time\tf_vx\n1\t0\n0\t0\n", "times increase"),
+        ("time\tf_vx\n1\t0\n0\t0\n", "line 3 has no time"),
+        ("time f_vx f_vy f_vz f_px f_py f_pz\n0 0 9 0 0 0 0\n1 0 inf 0 0 0 0", "f_v .* at 1 s"),
+        ("time f_vx f_vy f_vz f_px f_py f_pz\n0 0 9 0 0 0 0\n1 0 9 0 nan 0 0", "f_p .* at 1 s"),
     ],
 )
 def test_a_file_that_holds_no_forces_is_refused(walk, tmp_path, text, cause):
