@@ -48,7 +48,7 @@ class Sample:
     A parameter of the whole body has the one key "both" instead.
     """
 
-    counts: dict[str, dict[str, int]]  # by what is counted, such as "Cycles"
+    counts: dict[str, dict[str, int]]  # by what is counted, such as "Repetitions"
     values: dict[Parameter, dict[str, list[float]]]
     curves: dict[str, dict[str, list[np.ndarray]]]  # by the angle's label
     marks: dict[str, list[float]]  # percent of the period at toe-off

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from mocap.analysis.curves import LEG_ANGLES
 from mocap.body.angles import joint_angles
 from mocap.body.contact import MAX_GAP_SECONDS
 from mocap.body.model import PELVIS_POSITION, SUFFIX
+from mocap.body.observations import point_names
 from mocap.body.person import tree_of
 from mocap.body.signals import positive_spans, resample, true_runs, without_short_gaps
 from mocap.body.tree import Posed, Tree
@@ -146,7 +148,7 @@ def seen_parts(body: Body, person: str) -> set[str]:
     if person not in body.people:
         return set()
     is_seen = (sample_rows(body.people[person].source, _SAMPLE_FRAMES) != Source.MISSING).any(0)
-    names = {body.joint_names[index] for index in np.flatnonzero(is_seen)}
+    names = set(compress(point_names(body.joint_names), is_seen))
     parts = {name.partition("_")[2] for name in names}
     return {part for part in parts if names >= set(both_sides(part))}
 

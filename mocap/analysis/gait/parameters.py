@@ -122,14 +122,16 @@ class Gait:
     def sample(self, mode: str) -> Sample:
         """What counts towards the means of one mode."""
         cycles = {side: self.measured(mode, side) for side in SIDES}
+        seen = [step.side for step in self.steps if step.mode == mode and not step.generated]
         return Sample(
             counts={
-                "Steps": {side: len(self.measured_steps(mode, side)) for side in SIDES},
-                "Cycles": {side: len(own) for side, own in cycles.items()},
+                "Steps seen": {side: seen.count(side) for side in SIDES},
+                "Steps in the means": {s: len(self.measured_steps(mode, s)) for s in SIDES},
+                "Cycles in the means": {side: len(own) for side, own in cycles.items()},
             },
             values={
                 shown: {side: self._values(name, mode, side) for side in SIDES}
-                for name, shown in PARAMETERS.items()
+                for name, shown in sorted(PARAMETERS.items(), key=lambda item: "range" in item[0])
                 if name != "flight_time_s" or mode == "running"
             },
             curves={

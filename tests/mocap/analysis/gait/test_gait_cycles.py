@@ -213,6 +213,11 @@ def test_missing_joints_are_explained(stride, parts, angles, reason):
     assert reason in " ".join(gait.notes)
 
 
+def test_pelvis_markers_show_the_tilt_without_shoulders(data):
+    body = mocap.import_path(data / "lab" / "treadmill" / "walk.c3d", range="0:250")
+    assert mocap.gait(body)["0"].notes == ()
+
+
 def test_the_laboratories_events_are_found(data):
     pytest.importorskip("ezc3d")
     from benchmarks.gait import NO_GAIT, RECORDINGS, our_events, reference_events, score
