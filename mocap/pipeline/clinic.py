@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import csv
+import json
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -17,8 +17,9 @@ from mocap.analysis.verdict.rules import assess
 from mocap.data import Body
 from mocap.errors import MocapError
 from mocap.io.filesystem import BACKUP_FOLDER, atomic_path, list_folder, lock_folder
+from mocap.io.parsing import explain_parse_errors
 from mocap.io.stagefile.workspace import CHAIN, stage_file
-from mocap.pipeline.batch.study import TRIALS_FILE
+from mocap.pipeline.batch.study import INDEX_FILE
 from mocap.pipeline.body import opened_body
 from mocap.pipeline.clinic_settings import ClinicSettings
 from mocap.viz.clinic.page import Trial, Visit, render
@@ -26,7 +27,6 @@ from mocap.viz.playback import opened_motion, take_name
 
 PAGE_NAME = "clinic.html"
 _MAX_DEPTH = 8
-_STUDY_COLUMNS = {"subject", "visit", "folder", "state"}
 
 
 def clinic(
@@ -79,7 +79,7 @@ def _read_visit(folder: Path, person: str | None, warn: Callable[[str], None]) -
     takes = _find_takes(folder)
     if not takes:
         raise MocapError(f"{folder} holds no results. Run `mocap run` or `mocap batch` first.")
-    failed = {take for take, row in _study_rows(folder).items() if row["state"] == "failed"}
+    failed = {take for take, row in _study_rows(folder).items() if row["error"]}
     trials, left_out = [], []
     for take in takes:
         name = take_name(take) if take == folder else take.relative_to(folder).as_posix()
@@ -140,10 +140,9 @@ def _study_rows(folder: Path) -> dict[Path, dict[str, str]]:
     """The rows of a study's trials that lie below a folder, by their own folders."""
     folder = folder.resolve()
     for root in (folder, *folder.parents):
-        if (root / TRIALS_FILE).is_file():
-            with (root / TRIALS_FILE).open(encoding="utf-8", errors="replace", newline="") as file:
-                rows = [row for row in csv.DictReader(file) if row.keys() >= _STUDY_COLUMNS]
-            takes = {root / row["folder"]: row for row in rows}
+        if (index := root / INDEX_FILE).is_file():
+            with explain_parse_errors(index, "a study's index", "Run `mocap batch` again."):
+                takes = {root / name: row for name, row in json.loads(index.read_bytes()).items()}
             return {take: row for take, row in takes.items() if take.is_relative_to(folder)}
     return {}
 

@@ -11,6 +11,7 @@ from mocap.analysis.stretches import has_path
 from mocap.body.opensim.settings import KinematicsSettings
 from mocap.data import Body
 from mocap.errors import MocapError
+from mocap.io.forces import NoPlatesError
 from mocap.pipeline import gait, kinetics, tasks
 from mocap.pipeline.analyses import discard_others
 from mocap.pipeline.body import opened_body
@@ -106,8 +107,10 @@ def _write_kinetics(
     if source.suffix.lower() == ".c3d":
         try:
             return write(source)
+        except NoPlatesError:
+            pass
         except MocapError as error:
-            notes.append(f"The forces are estimated. {error}")
+            notes.append(f"No measured forces were used. {error}")
     if all(missing_joints(body, name) or not has_path(body, name) for name in body.people):
         discard_others(folder, ())
         return ""

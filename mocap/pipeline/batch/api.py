@@ -7,6 +7,7 @@ from typing import Any
 
 from mocap.pipeline.batch.analyses import Analyses
 from mocap.pipeline.batch.cluster import connect, run_jobs
+from mocap.pipeline.batch.mixed import requests_by_take
 from mocap.pipeline.batch.study import find_takes, labels_of
 from mocap.pipeline.batch.tables import write_tables
 from mocap.pipeline.batch.worker import Job, Outcome
@@ -67,7 +68,10 @@ def batch(
     if settings.fit.subject and subjects > 1:
         listener.warn(f"`subject=` gives one body to the takes of all {subjects} subject folders.")
     analyses = Analyses.of(request, subjects)
-    jobs = [Job(n, path, study, out / n, request, analyses, labels[n]) for n, path in takes.items()]
+    jobs = [
+        Job(name, takes[name], study, out / name, own, analyses, labels[name])
+        for name, own in requests_by_take(request, takes, listener.warn).items()
+    ]
     outcomes: dict[str, Outcome] = {}
     with connect(scheduler, workers, len(jobs)) as client:
         if not client.nthreads():

@@ -19,7 +19,9 @@ from mocap.pipeline.inputs import find_trials, holds_keypoints
 from mocap.pipeline.subject import SUBJECT_FILE
 
 LABELS = ("subject", "visit", "trial")
-TRIALS_FILE = "trials.csv"
+# This file in the output folder has each take's labels and state. Unlike the tables, which users
+# open and save in spreadsheets, it is for programs alone.
+INDEX_FILE = ".study.json"
 _MAX_DEPTH = 8  # So many folder levels cover real studies, and still end a loop of links.
 _MARKER_SUFFIXES = (".trc", ".c3d", ".bvh")
 _TAKE_FOLDERS = (*FOOTAGE_FOLDERS, "keypoints", "annots")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from urllib.parse import unquote
@@ -10,10 +11,10 @@ from urllib.parse import unquote
 from mocap.analysis.curves import LEG_ANGLES
 from mocap.analysis.kinetics.stage import STANCE_COLUMNS
 from mocap.body.angles import joint_angles
-from mocap.io.filesystem import lock_folder, results_below
+from mocap.io.filesystem import atomic_path, lock_folder, results_below
 from mocap.io.tables import Record, write_table
 from mocap.pipeline import gait, kinetics, tasks
-from mocap.pipeline.batch.study import LABELS, TRIALS_FILE
+from mocap.pipeline.batch.study import INDEX_FILE, LABELS
 from mocap.pipeline.batch.worker import Job, Outcome
 from mocap.pipeline.body import opened_body
 from mocap.rows import blocks
@@ -30,22 +31,25 @@ _TABLES = {
 }
 _TRIAL_COLUMNS = ("folder", "state", "verdict", "people", "frames", "steps", "repetitions")
 _TRIAL_TEXTS = ("forces", "error", "notes")
-_ANGLES_FILE = "angles.csv"
+_TRIALS_FILE, _ANGLES_FILE = "trials.csv", "angles.csv"
 _ARM_ANGLES = ("shoulder_flexion", "shoulder_abduction", "shoulder_rotation", "elbow_flexion")
 _ANGLES = (
     *("pelvis_anterior_tilt", "pelvis_list", "pelvis_rotation"),
     *("trunk_flexion", "trunk_side_lean", "trunk_rotation"),
     *(f"{side}_{name}" for name in (*LEG_ANGLES, *_ARM_ANGLES) for side in SIDES),
 )
-FILES = (TRIALS_FILE, _ANGLES_FILE, *_TABLES)
+FILES = (_TRIALS_FILE, _ANGLES_FILE, *_TABLES)
 
 
 def write_tables(out: Path, jobs: Sequence[Job], outcomes: Mapping[str, Outcome]) -> list[str]:
     """Write each of FILES, and return warnings. A take that failed is in the first alone."""
     done, warnings = [job for job in jobs if not outcomes[job.name].error], list[str]()
     with lock_folder(out, warnings.append):
+        index = {job.name: job.labels | {"error": outcomes[job.name].error} for job in jobs}
+        with atomic_path(out / INDEX_FILE) as partial:
+            partial.write_text(json.dumps(index), "utf-8")
         trials = (_trial_row(job, outcomes[job.name]) for job in jobs)
-        write_table(out / TRIALS_FILE, (*LABELS, *_TRIAL_COLUMNS, *_TRIAL_TEXTS), trials)
+        write_table(out / _TRIALS_FILE, (*LABELS, *_TRIAL_COLUMNS, *_TRIAL_TEXTS), trials)
         angles = (row for job in done for row in _angle_rows(job))
         columns = ("time_s", *(f"{name}_deg" for name in _ANGLES))
         write_table(out / _ANGLES_FILE, (*LABELS, "person", *columns), angles)

@@ -5,13 +5,18 @@ import re
 import shutil
 import subprocess
 from contextlib import nullcontext
+from dataclasses import replace
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import mocap
 from mocap.analysis.gait.parameters import Gait
+from mocap.analysis.tasks.repetitions import Tasks
 from mocap.pipeline.batch import api, worker
+from mocap.pipeline.batch.mixed import requests_by_take
+from mocap.pipeline.settings import Request
 from mocap.viz.clinic.page import Trial, Visit, render
 
 SUBJECT = "=ann"
@@ -74,6 +79,30 @@ def test_the_page_pools_a_visit_and_shows_another_as_a_band(results, command):
     assert re.search(r"Repetitions.*?>3<", page)
 
 
+def test_the_page_does_not_depend_on_tables_that_a_spreadsheet_saved(results, command, tmp_path):
+    shutil.copytree(results, tmp_path / "copy")
+    trials = tmp_path / "copy" / "trials.csv"
+    trials.write_text(trials.read_text().replace(",", ";"), "utf-8-sig")
+    assert (
+        "several subjects or visits" in command("clinic", "--out", f"copy/{SUBJECT}", status=1).err
+    )
+    command("clinic", "--out", f"copy/{SUBJECT}/before")
+    assert f"<h1>{SUBJECT} " in (trials.parent / SUBJECT / "before" / "clinic.html").read_text()
+
+
+def test_a_rate_for_the_keypoints_leaves_marker_files_at_their_own(stride, tmp_path):
+    (markers,) = mocap.export(stride(1.0), tmp_path / "markers", "trc")
+    for camera in ("cam0", "cam1"):
+        (folder := tmp_path / "keypoints" / camera).mkdir(parents=True)
+        (folder / "walk_000000000000_keypoints.json").write_text('{"people": []}')
+    takes, warnings = {"markers": markers, "keypoints": tmp_path / "keypoints"}, []
+    request = Request("run", {"fps": 30, "seed": 1}, {"units": "mm"})
+    mixed = requests_by_take(request, takes, warnings.append)
+    assert mixed == {"keypoints": request, "markers": Request("run", {"seed": 1})}
+    assert "`fps=` is not applied to the study's marker files." in warnings
+    assert requests_by_take(request, {"markers": markers}, print) == {"markers": request}
+
+
 def test_a_folder_without_results_gets_no_page(command, tmp_path):
     assert "holds no results" in command("clinic", status=1).err
     assert not (tmp_path / "mocap-out").exists()
@@ -88,14 +117,20 @@ def test_the_page_prints_on_two_sheets_with_each_heading_by_its_data(
         pytest.skip("Chromium is not on PATH")
     gaits = (stride(4.0, 30.0), stride(3.0, speed=3.2, period=0.7, stance=0.33))
     trials = [Trial("gait", mocap.gait(m)["0"], mocap.tasks(m)["0"], True) for m in gaits]
-    trials += [Trial("task", Gait(), mocap.tasks(body)["0"], True) for body in (squats, chair)]
+    squat, rise = (mocap.tasks(body)["0"].repetitions[0] for body in (squats, chair))
+    every_row = dict.fromkeys(squat.parameters, 1.0)
+    jumps = [replace(squat, task=f"{k}_jump", parameters=every_row) for k in ("squat", "drop")]
+    trials += [Trial("tasks", Gait(), Tasks((squat, rise, *jumps)), True)]
     html = render(Visit("Ann", trials, []), None, "", Visit("Adults", trials, []))
     with sync_api.sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium).new_page()
         page.set_content(html)
-        dashes = "e => getComputedStyle(e).strokeDasharray"
+        dashes, stroke = (f"e => getComputedStyle(e).{p}" for p in ("strokeDasharray", "stroke"))
         left, right = (page.eval_on_selector(f"g.{s} .curve", dashes) for s in ("left", "right"))
         assert left == "none" != right
+        colours = (page.eval_on_selector(f"g.{s} .curve", stroke) for s in ("left", "right"))
+        greys = [np.dot(list(map(int, re.findall(r"\d+", c))), (0.3, 0.59, 0.11)) for c in colours]
+        assert greys[0] - greys[1] > 60
         for paper in ("A4", "Letter"):
             page.pdf(path=tmp_path / "page.pdf", format=paper)
             command = ["pdftotext", "-layout", tmp_path / "page.pdf", "-"]
@@ -103,5 +138,5 @@ def test_the_page_prints_on_two_sheets_with_each_heading_by_its_data(
             assert len(sheets) == 2
             for sheet in sheets:
                 headings = re.findall(r"Ann, 1 trial", sheet)
-                last_rows = re.findall("Foot progression|Share of the load", sheet)
+                last_rows = re.findall("Pelvic rotation range|Share of the load", sheet)
                 assert 0 < len(headings) == sheet.count("Mean ± SD") == len(last_rows)
