@@ -11,6 +11,7 @@ from mocap.data import Progress
 from mocap.io.filesystem import discard, lock_folder, results_below
 from mocap.io.stagefile.workspace import find_stage_file
 from mocap.pipeline.body import opened_body
+from mocap.pipeline.subject import with_session_mass
 
 FOLDER = "kinematics"
 
@@ -26,6 +27,8 @@ def write_kinematics(
     find_stage_file(out, stage)  # its error comes before the lock, which would create the folder
     notes: list[str] = []
     with lock_folder(out, warn), opened_body(out, stage, progress) as body:
+        if settings.mass is None and settings.model is None:
+            body = with_session_mass(body, out, warn)
         summaries = write_people(body, out / FOLDER, settings, notes, progress)
         stems = set(map(file_stem, body.people))
         for path in sorted(results_below(out / FOLDER)):
