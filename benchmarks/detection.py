@@ -30,7 +30,7 @@ from mocap.rig.sync.timeline import align
 from mocap.skeleton import mirror_order
 from mocap.stages.detection.blazepose.networks import WEIGHTS
 from mocap.stages.detection.blazepose.pose import LANDMARKS
-from mocap.stages.detection.runtime import import_openvino
+from mocap.stages.detection.openvino_library import import_openvino
 from mocap.stages.detection.settings import DetectSettings
 from mocap.stages.detection.stage import detect
 from mocap.stages.matching.stage import match

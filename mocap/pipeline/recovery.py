@@ -27,7 +27,7 @@ from mocap.rig.sync.timeline import align, source_frames
 from mocap.stages.detection.blazepose.occlusion import is_mostly_occluded, lies_on_others
 from mocap.stages.detection.blazepose.pose import (
     MAIN_JOINTS,
-    Body,
+    ImagePerson,
     fit_body,
     is_same_person,
     pose_distance,
@@ -247,7 +247,7 @@ def redetect(
     return np.array(people, np.float32).reshape(-1, *detected.shape[1:])
 
 
-def _agrees(body: Body, rows: np.ndarray, joint_names: Sequence[str]) -> bool:
+def _agrees(body: ImagePerson, rows: np.ndarray, joint_names: Sequence[str]) -> bool:
     """Whether a detection has the expected pose, as it is or shifted as by a poor calibration."""
     points = to_landmarks(rows, joint_names)
     shift = arrays.median((body.points - points)[MAIN_JOINTS], axis=0, empty=0.0)
@@ -259,6 +259,6 @@ def _support(rows: np.ndarray) -> float:
     return float(rows[:, CONFIDENCE].sum())
 
 
-def _relative_distance(body: Body, points: np.ndarray, joint_names: Sequence[str]) -> float:
+def _relative_distance(body: ImagePerson, points: np.ndarray, joint_names: Sequence[str]) -> float:
     landmarks = to_landmarks(points, joint_names)
     return pose_distance(body.points, landmarks) / region_radius(body.region)

@@ -16,7 +16,6 @@ from calib.camera import Camera
 from mocap.body.model import PELVIS_POSITION, without_side
 from mocap.body.tree import Tree
 from mocap.geometry.vectors import length, unit
-from mocap.io.downloads import fetch
 from mocap.io.filesystem import atomic_path
 from mocap.research.rendering.figure import Figure
 from mocap.research.rendering.motions import training_poses
@@ -28,8 +27,13 @@ from mocap.research.rendering.picture import (
     light_figures,
     projection_matrix,
 )
-from mocap.stages.detection.blazepose.networks import HEAVY_WEIGHTS, WEIGHTS, load_landmarker
-from mocap.stages.detection.blazepose.pose import JOINT_NAMES, Body, Pose, body_from_points
+from mocap.stages.detection.blazepose.networks import load_landmarker
+from mocap.stages.detection.blazepose.pose import (
+    JOINT_NAMES,
+    ImagePerson,
+    ImagePose,
+    body_from_points,
+)
 
 SHARD_PICTURES = 480
 _POSES_PER_FIGURE, _VIEWS_PER_POSE, _ROOMS = 8, 2, 24
@@ -77,8 +81,7 @@ def render_stills(data: Path, folder: Path, shards: int) -> list[Path]:
         with atomic_path(poses_file) as partial, partial.open("wb") as file:
             np.save(file, training_poses(data))
     poses = np.load(poses_file)
-    full = load_landmarker(fetch(WEIGHTS) / WEIGHTS.members[1].name)
-    heavy = load_landmarker(fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name, prune=True)
+    full, heavy = load_landmarker(), load_landmarker(heavy=True)
     paths = [folder / f"{number:04}.npz" for number in range(shards)]
     for number, path in enumerate(paths):
         if path.exists():
@@ -90,7 +93,7 @@ def render_stills(data: Path, folder: Path, shards: int) -> list[Path]:
                 continue
             # As in tracking, each crop follows a region that a network predicted.
             jitter = rng.normal(0, _REGION_JITTER * np.hypot(*np.ptp(body.region, axis=0)), (2, 2))
-            (first,) = full.estimate(image, [(Body(body.points, body.region + jitter), [])])
+            (first,) = full.estimate(image, [(ImagePerson(body.points, body.region + jitter), [])])
             (second,) = heavy.estimate(image, [(first, [])])
             rows.append(([_landmarks(first), _landmarks(second)], truth, *camera))
         with atomic_path(path) as partial, partial.open("wb") as file:
@@ -103,7 +106,7 @@ def read_stills(paths: list[Path]) -> Stills:
     return Stills(*map(np.concatenate, zip(*shards, strict=True)))
 
 
-def _landmarks(pose: Pose) -> np.ndarray:
+def _landmarks(pose: ImagePose) -> np.ndarray:
     return np.column_stack([pose.points, pose.confidence, pose.relative])
 
 

@@ -4,49 +4,49 @@ from __future__ import annotations
 
 import hashlib
 import io
-import sys
 import threading
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+from safetensors.numpy import load_file
 
 from mocap.errors import MocapError
 from mocap.io.downloads import cache_folder
 from mocap.io.filesystem import atomic_path, file_digest
 from mocap.parallel import usable_cores
-from mocap.stages.detection import pruning
+from mocap.stages.detection.openvino_library import core, import_openvino
+from mocap.stages.detection.pruning import prune_dead_channels
+from mocap.stages.detection.quantisation import has_fast_int8, quantise
+from mocap.stages.detection.ranges import name_convolutions
 
-_CONVERTER = "openvino.tools.ovc"
+_VERSION = 2  # Compiled networks are cached: increase it when a recipe's result changes.
 _FIRST_USE_LOCK = threading.Lock()
 
 
-def import_openvino() -> ModuleType:
-    """Import OpenVINO without its model converter, which sends telemetry when it is imported."""
-    modules: dict[str, Any] = sys.modules
-    if "openvino" in modules:
-        return modules["openvino"]
-    modules[_CONVERTER] = None  # importing it now fails, which OpenVINO allows for
-    try:
-        import openvino
-    finally:
-        del modules[_CONVERTER]
-    return openvino
+@dataclass(frozen=True)
+class Recipe:
+    """How a network is made from its file."""
 
+    path: Path
+    mean: Sequence[float] = (0.0, 0.0, 0.0)
+    std: Sequence[float] = (1.0, 1.0, 1.0)
+    outputs: Sequence[str] = ()  # If given, layers that only feed other outputs are dropped.
+    # A safetensors file of `Ranges`. With it the network is pruned, and quantised if the CPU suits.
+    ranges: Path | None = None
 
-@cache
-def _core() -> Any:
-    return import_openvino().Core()
-
-
-def fastest_precision() -> str:
-    """OpenVINO's name for bfloat16 if the CPU has instructions for it, and else for float32."""
-    return "bf16" if "BF16" in _core().get_property("CPU", "OPTIMIZATION_CAPABILITIES") else "f32"
+    def read(self) -> Any:
+        """The whole model in float32, which takes one uint8 image [1, height, width, 3]."""
+        ov, model = import_openvino(), core().read_model(self.path)
+        if self.outputs:
+            ports = [model.get_result_index(model.output(name)) for name in self.outputs]
+            model = ov.Model([model.get_results()[p] for p in ports], model.get_parameters())
+        return _add_preprocessing(ov, model, list(self.mean), list(self.std))
 
 
 class Network:
@@ -55,31 +55,14 @@ class Network:
     Each input runs on one core, so no result depends on the number of cores.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        *,
-        mean: Sequence[float] = (0.0, 0.0, 0.0),
-        std: Sequence[float] = (1.0, 1.0, 1.0),
-        outputs: Sequence[str] = (),
-        precision: str = "f32",
-        prune: bool = False,
-    ) -> None:
-        """Load a network. With `outputs`, layers that only feed other outputs are dropped.
-
-        `prune` removes its dead channels too (`pruning.py`).
-        """
+    def __init__(self, recipe: Recipe) -> None:
         cores = usable_cores()
-        options = {"INFERENCE_PRECISION_HINT": precision, "ENABLE_CPU_PINNING": False}
-        threads = {"NUM_STREAMS": cores, "INFERENCE_NUM_THREADS": cores}
         try:
-            self._compiled = _compile_cached(
-                path, list(mean), list(std), list(outputs), prune, options, threads
-            )
+            self._compiled = _compile_cached(recipe, cores)
         except RuntimeError as error:
             raise MocapError(
-                f"{path} is not a network for images of one fixed size that OpenVINO can run "
-                f"({str(error).strip().splitlines()[-1]}). Give an ONNX file from MMDeploy."
+                f"{recipe.path} is not a network for images of one fixed size that OpenVINO can "
+                f"run ({str(error).strip().splitlines()[-1]}). Give an ONNX file from MMDeploy."
             ) from error
         _, height, width, _ = self._compiled.input().shape
         self.size: tuple[int, int] = (width, height)
@@ -107,37 +90,30 @@ class Network:
         return results
 
 
-def _compile_cached(
-    path: Path,
-    mean: list[float],
-    std: list[float],
-    outputs: list[str],
-    prune: bool,
-    options: dict[str, Any],
-    threads: dict[str, int],
-) -> Any:
+def _compile_cached(recipe: Recipe, cores: int) -> Any:
     """Compile the network for this CPU. That takes seconds, so the result is cached."""
-    ov, core = import_openvino(), _core()
-    cpu = [core.get_property("CPU", p) for p in ("FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES")]
-    recipe = [mean, std, outputs, prune and pruning.VERSION, options]
-    cache_key = repr([file_digest(path), recipe, cpu, ov.get_version()])
+    options = {"INFERENCE_PRECISION_HINT": "f32", "ENABLE_CPU_PINNING": False}
+    options |= {"NUM_STREAMS": cores, "INFERENCE_NUM_THREADS": cores}
+    cpu = [core().get_property("CPU", p) for p in ("FULL_DEVICE_NAME", "OPTIMIZATION_CAPABILITIES")]
+    files = [path and file_digest(path) for path in (recipe.path, recipe.ranges)]
+    key = [_VERSION, files, recipe.mean, recipe.std, recipe.outputs]
+    cache_key = repr([key, cpu, import_openvino().get_version()])
     cached = cache_folder() / "compiled" / hashlib.sha256(cache_key.encode()).hexdigest()
     # Processors of one name may differ in instruction set, and OpenVINO refuses another's network.
     with suppress(OSError, RuntimeError):
         checksum, _, blob = cached.read_bytes().partition(b"\n")
         if checksum == b"%d" % zlib.crc32(blob):
-            return core.import_model(io.BytesIO(blob), "CPU", options | threads)
-    model = core.read_model(path)
-    if outputs:
-        results = [model.get_results()[model.get_result_index(model.output(n))] for n in outputs]
-        model = ov.Model(results, model.get_parameters())
-    model = _add_preprocessing(ov, model, mean, std)
-    if prune:
-        pruning.prune_dead_channels(ov, core, model)
-    blob = core.compile_model(model, "CPU", options).export_model().getvalue()
+            return core().import_model(io.BytesIO(blob), "CPU", options)
+    model = recipe.read()
+    if recipe.ranges:
+        name_convolutions(model)
+        ranges = prune_dead_channels(model, load_file(recipe.ranges))
+        if has_fast_int8():
+            quantise(model, ranges)
+    blob = core().compile_model(model, "CPU", options).export_model().getvalue()
     with suppress(MocapError), atomic_path(cached) as partial:  # a cache may be read-only
         partial.write_bytes(b"%d\n" % zlib.crc32(blob) + blob)
-    return core.import_model(io.BytesIO(blob), "CPU", options | threads)
+    return core().import_model(io.BytesIO(blob), "CPU", options)
 
 
 def _add_preprocessing(ov: ModuleType, model: Any, mean: list[float], std: list[float]) -> Any:

@@ -40,7 +40,7 @@ from mocap.stages.detection.topdown import (
     as_person_detector,
 )
 
-_JOURNAL_VERSION = 6  # Increase it whenever the same input gives other chunks than before.
+_JOURNAL_VERSION = 7  # Increase it whenever the same input gives other chunks than before.
 _FIRST_PASS_SHARE = (
     0.9  # The first pass fills this much of the progress bar if a second may follow.
 )

@@ -18,7 +18,7 @@ from mocap.stages.detection.blazepose.change import has_changed, update_changes
 from mocap.stages.detection.blazepose.pose import fit_body, is_same_person
 from mocap.stages.detection.blazepose.search import make_tiles
 from mocap.stages.detection.interface import CONFIDENCE, UNSEEN, XY, Detector, State
-from mocap.stages.detection.runtime import Network
+from mocap.stages.detection.runtime import Network, Recipe
 
 # Yields each frame with its boxes, [P, 4] left, top, right, bottom, and updates the state in place.
 PersonDetector = Callable[[Iterable[Frame], State], Iterable[tuple[Frame, np.ndarray]]]
@@ -182,7 +182,7 @@ class RtmPose:
     """A PoseModel for SimCC networks in ONNX, cropped and decoded as MMPose does."""
 
     def __init__(self, path: Path, skeleton: str | None = None) -> None:
-        self._network = Network(path, mean=_MEAN, std=_STD)
+        self._network = Network(Recipe(path, _MEAN, _STD))
         width, height = self._network.size
         shapes = [output.shape for output in self._network([np.zeros((height, width, 3), "u1")])[0]]
         if [shape[1:] for shape in shapes] != [
@@ -226,7 +226,7 @@ class Yolox:
     """A PersonDetector for MMDeploy's exports (`dets`, `labels`) and YOLOX's own (raw anchors)."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._network = path, Network(path)
+        self._path, self._network = path, Network(Recipe(path))
         self._anchors = _anchor_grid(*self._network.size)
         self.boxes(np.zeros((32, 32, 3), np.uint8))  # refuses another kind of network now
 

@@ -10,7 +10,7 @@ import numpy as np
 from tokenizers import Tokenizer
 
 from mocap.io.downloads import Bundle, Member, fetch
-from mocap.stages.detection.runtime import import_openvino
+from mocap.stages.detection.openvino_library import import_openvino
 
 _REPOSITORY = "https://huggingface.co/Xenova/all-MiniLM-L6-v2/resolve/main/"
 _FILES = {

@@ -9,7 +9,7 @@ import numpy as np
 
 from mocap.io.video.planes import Image, warp
 from mocap.stages.detection.blazepose.occlusion import draw_silhouette
-from mocap.stages.detection.blazepose.pose import Body, region_radius
+from mocap.stages.detection.blazepose.pose import ImagePerson, region_radius
 from mocap.stages.detection.interface import State
 
 # The smallest person who can be detected covers about 16 cells.
@@ -22,7 +22,7 @@ _LIMB_WIDTH = 0.3  # A limb explains changes across this many radii, loose cloth
 _LONG_AGO = 100  # Chunks since a change are counted up to this.
 
 
-def update_changes(image: Image, people: Sequence[Body], state: State) -> State:
+def update_changes(image: Image, people: Sequence[ImagePerson], state: State) -> State:
     """Compare an image with the last one given. "still" counts the calls since a cell changed."""
     cell = max(image.shape[:2]) / _CELLS
     width, height = (max(1, round(side / cell)) for side in image.shape[1::-1])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import cv2
 import numpy as np
@@ -12,8 +13,13 @@ import numpy as np
 from mocap.io.downloads import MEDIAPIPE_ASSETS, MEDIAPIPE_WHEEL, Bundle, Member, fetch
 from mocap.io.video.planes import Image, warp
 from mocap.stages.detection.blazepose.occlusion import mask_neighbours
-from mocap.stages.detection.blazepose.pose import LANDMARKS, Body, Pose, average_with_mirrored
-from mocap.stages.detection.runtime import Network, fastest_precision
+from mocap.stages.detection.blazepose.pose import (
+    LANDMARKS,
+    ImagePerson,
+    ImagePose,
+    average_with_mirrored,
+)
+from mocap.stages.detection.runtime import Network, Recipe
 
 WEIGHTS = Bundle(
     "BlazePose's weights",
@@ -46,8 +52,12 @@ HEAVY_WEIGHTS = Bundle(
     ),
     mirrors=("npm:@mediapipe/pose@0.5.1675469404",),
 )
+# The three networks' activation ranges, as `python -m benchmarks.detector_ranges` measures them.
+RANGES = Path(__file__).with_name("ranges.safetensors")
 
-CropRequest = tuple[Body, Sequence[Body]]  # the person to crop, and the neighbours to mask out
+CropRequest = tuple[
+    ImagePerson, Sequence[ImagePerson]
+]  # the person to crop, and the neighbours to mask out
 
 # The layout of the networks' inputs and outputs.
 _TILE_SIDE, _CROP_SIDE, _HEATMAP_SIDE = 224, 256, 64  # pixels
@@ -57,6 +67,9 @@ _LANDMARK_OUTPUTS = ("Identity", "Identity_3", "Identity_4")  # landmarks, heatm
 _LANDMARK_COLUMNS = 5  # x, y, z, and the logits of visibility and presence
 _XY, _VISIBILITY_AND_PRESENCE = slice(0, 2), slice(3, 5)
 _REGION_LANDMARKS = (33, 34)  # These auxiliary landmarks give the next frame's region.
+# The network counts x from a pixel's edge, and we from its centre. Mirrored crops show the
+# difference. In y it cannot be told from where a landmark lies on the body.
+_PIXEL_CENTRE = (0.5, 0.0)
 # This swaps a crop's left and right.
 _FLIP = np.array([[-1, 0, _CROP_SIDE - 1], [0, 1, 0], [0, 0, 1]])
 
@@ -71,19 +84,15 @@ class BlazePoseNetworks:
     """The person detector and the full landmark network, downloaded and compiled."""
 
     def __init__(self) -> None:
-        folder = fetch(WEIGHTS)
-        detector, landmarks = (folder / member.name for member in WEIGHTS.members)
-        self._detector = Network(
-            detector, mean=[127.5] * 3, std=[127.5] * 3, precision=fastest_precision()
-        )
-        self.landmarker = load_landmarker(landmarks)
+        self._detector = Network(fetch_recipe("detector"))
+        self.landmarker = load_landmarker()
         self._anchors = _anchor_centres()
 
     def propose(
         self, image: Image, tiles: Sequence[np.ndarray], min_score: float
     ) -> list[tuple[float, np.ndarray]]:
         """Detect people in square tiles, given as regions. Returns (score, region), best first."""
-        affines = [_crop_to_image(tile, _TILE_SIDE, 1.0) for tile in tiles]
+        affines = [crop_to_image(tile, _TILE_SIDE, 1.0) for tile in tiles]
         crops = [warp(image, affine, (_TILE_SIDE,) * 2, cv2.BORDER_CONSTANT) for affine in affines]
         found = [
             (score, _transform(affine, region))
@@ -105,9 +114,9 @@ class Landmarker:
     network: Network
     flip_test: bool = False
 
-    def estimate(self, image: Image, requests: Sequence[CropRequest]) -> list[Pose]:
+    def estimate(self, image: Image, requests: Sequence[CropRequest]) -> list[ImagePose]:
         """Estimate one pose for each request."""
-        affines = [_crop_to_image(body.region, _CROP_SIDE, _CROP_MARGIN) for body, _ in requests]
+        affines = [crop_to_image(body.region, _CROP_SIDE, _CROP_MARGIN) for body, _ in requests]
         crops = [warp(image, affine, (_CROP_SIDE,) * 2, cv2.BORDER_REPLICATE) for affine in affines]
         for crop, affine, (body, others) in zip(crops, affines, requests, strict=True):
             if others:
@@ -122,12 +131,17 @@ class Landmarker:
         return poses
 
 
-def load_landmarker(path: Path, prune: bool = False) -> Landmarker:
-    """Pruning is for the heavy network: the full one has too few dead channels to gain by it."""
-    precision = fastest_precision()
-    return Landmarker(
-        Network(path, std=[255.0] * 3, outputs=_LANDMARK_OUTPUTS, precision=precision, prune=prune)
-    )
+def load_landmarker(heavy: bool = False) -> Landmarker:
+    return Landmarker(Network(fetch_recipe("heavy" if heavy else "full")))
+
+
+def fetch_recipe(network: Literal["detector", "full", "heavy"]) -> Recipe:
+    """Download one network's file if it is missing."""
+    bundle = HEAVY_WEIGHTS if network == "heavy" else WEIGHTS
+    path = fetch(bundle) / bundle.members[network == "full"].name
+    if network == "detector":
+        return Recipe(path, mean=[127.5] * 3, std=[127.5] * 3, ranges=RANGES)
+    return Recipe(path, std=[255.0] * 3, outputs=_LANDMARK_OUTPUTS, ranges=RANGES)
 
 
 def _anchor_centres() -> np.ndarray:
@@ -139,7 +153,7 @@ def _anchor_centres() -> np.ndarray:
     return np.concatenate(grids)
 
 
-def _crop_to_image(region: np.ndarray, side: int, margin: float) -> np.ndarray:
+def crop_to_image(region: np.ndarray, side: int, margin: float) -> np.ndarray:
     """The affine map [2, 3] from a crop, in which the region is upright, to the image."""
     down = (region[0] - region[1]) * 2 * margin / side
     axes = np.array([[down[1], down[0]], [-down[0], down[1]]])
@@ -181,18 +195,18 @@ def _decode_pose(
     values: np.ndarray,
     heatmaps: np.ndarray,
     world: np.ndarray,
-) -> Pose:
+) -> ImagePose:
     """Map the values [39 * 5], heatmap logits [64, 64, 39] and 3D pose [39 * 3] to the image."""
     channels = np.array([*LANDMARKS, *_REGION_LANDMARKS])
     rows = values.reshape(-1, _LANDMARK_COLUMNS)[channels]
     points, peak = _refine_from_heatmaps(rows[:, _XY].astype(np.float64), heatmaps, channels)
-    points = _transform(affine, points)
+    points = _transform(affine, points - _PIXEL_CENTRE)
     visible = _sigmoid(rows[:, _VISIBILITY_AND_PRESENCE]).min(1)
     inside = np.asarray(((points >= 0) & (points < size)).all(1))
     joints, region = slice(len(LANDMARKS)), slice(len(LANDMARKS), None)
     relative = world.reshape(-1, 3)[channels[joints]].astype(np.float64)
     relative[:, _XY] = relative[:, _XY] @ affine[:, :2].T / np.hypot(*affine[:, 0])
-    return Pose(
+    return ImagePose(
         points[joints], points[region], inside[joints], visible[joints], peak[joints], relative
     )
 

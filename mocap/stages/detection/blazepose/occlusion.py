@@ -15,8 +15,8 @@ from mocap.skeleton import bones, both_sides
 from mocap.stages.detection.blazepose.pose import (
     JOINT_NAMES,
     MAIN_JOINTS,
-    Body,
-    Pose,
+    ImagePerson,
+    ImagePose,
     region_radius,
 )
 from mocap.stages.detection.interface import CONFIDENCE, UNSEEN, XY
@@ -47,7 +47,7 @@ _MAX_OVERHANG = 4  # Coordinates are clipped at this many mask sides, to fit Ope
 
 
 def mask_neighbours(
-    crop: np.ndarray, to_crop: np.ndarray, target: Body, others: Sequence[Body]
+    crop: np.ndarray, to_crop: np.ndarray, target: ImagePerson, others: Sequence[ImagePerson]
 ) -> None:
     """Fill the others' silhouettes, except where they overlap the target's, with the mean colour.
 
@@ -61,19 +61,19 @@ def mask_neighbours(
         crop[mask > 0] = cv2.mean(crop)[:3]
 
 
-def occluded_joints(body: Body, others: Sequence[Body]) -> np.ndarray:
+def occluded_joints(body: ImagePerson, others: Sequence[ImagePerson]) -> np.ndarray:
     """bool [J]: the joints that are covered by a person who clearly stands in front."""
     occluders = [other for other in others if _is_in_front(other, body)]
     return _lie_on(body, occluders, _OCCLUDER_LIMB_WIDTH)
 
 
-def lies_on_others(body: Body, others: Sequence[Body]) -> bool:
+def lies_on_others(body: ImagePerson, others: Sequence[ImagePerson]) -> bool:
     """Whether most of a body's known points are on or close to the others' silhouettes."""
     known = np.isfinite(body.points).all(1)
     return bool(_lie_on(body, others, _MASK_LIMB_WIDTH)[known].mean() >= _MOSTLY_OCCLUDED)
 
 
-def is_spurious(pose: Pose, others: Sequence[Body]) -> bool:
+def is_spurious(pose: ImagePose, others: Sequence[ImagePerson]) -> bool:
     """Whether a pose is mostly hidden, or is a weak fit of a whole body to another's limb."""
     size = region_radius(pose.region)
     hosts = [other for other in others if size < _FRAGMENT_SIZE * region_radius(other.region)]
@@ -82,11 +82,11 @@ def is_spurious(pose: Pose, others: Sequence[Body]) -> bool:
     )
 
 
-def is_mostly_occluded(body: Body, others: Sequence[Body]) -> bool:
+def is_mostly_occluded(body: ImagePerson, others: Sequence[ImagePerson]) -> bool:
     return bool(occluded_joints(body, others)[MAIN_JOINTS].mean() >= _MOSTLY_OCCLUDED)
 
 
-def to_keypoints(poses: Sequence[Pose], others: Sequence[Body] = ()) -> np.ndarray:
+def to_keypoints(poses: Sequence[ImagePose], others: Sequence[ImagePerson] = ()) -> np.ndarray:
     """float32 [P, J, 3] as in View, with less confidence for occluded joints."""
     rows = np.empty((len(poses), len(JOINT_NAMES), 3), np.float32)
     for row, pose in zip(rows, poses, strict=True):
@@ -96,7 +96,7 @@ def to_keypoints(poses: Sequence[Pose], others: Sequence[Body] = ()) -> np.ndarr
     return rows
 
 
-def _lie_on(body: Body, others: Sequence[Body], width: float) -> np.ndarray:
+def _lie_on(body: ImagePerson, others: Sequence[ImagePerson], width: float) -> np.ndarray:
     """bool: for each of the body's points, whether it is within one of the others' silhouettes."""
     if not others:
         return np.zeros(len(body.points), bool)
@@ -109,7 +109,7 @@ def _lie_on(body: Body, others: Sequence[Body], width: float) -> np.ndarray:
     return mask[y, x] > 0
 
 
-def _is_in_front(body: Body, other: Body) -> bool:
+def _is_in_front(body: ImagePerson, other: ImagePerson) -> bool:
     """Of two people on one floor, the nearer has the lower feet and is seldom the smaller."""
     size = region_radius(other.region)
     down = (other.region[0] - other.region[1]) / size
@@ -119,7 +119,7 @@ def _is_in_front(body: Body, other: Body) -> bool:
 
 
 def draw_silhouette(
-    mask: np.ndarray, to_mask: np.ndarray, body: Body, width: float, value: int
+    mask: np.ndarray, to_mask: np.ndarray, body: ImagePerson, width: float, value: int
 ) -> None:
     """Draw a body with limbs `width` radii wide. `to_mask` is the affine map from the image."""
     known = np.isfinite(body.points).all(1)

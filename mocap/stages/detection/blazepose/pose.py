@@ -32,7 +32,7 @@ _MIN_RADIUS_PER_TRUNK = 1.7
 
 
 @dataclass(frozen=True, eq=False)
-class Body:
+class ImagePerson:
     """A person's landmarks and region in one image."""
 
     points: np.ndarray  # [J, 2] pixels; NaN = unknown
@@ -40,7 +40,7 @@ class Body:
 
 
 @dataclass(frozen=True, eq=False)
-class Pose(Body):
+class ImagePose(ImagePerson):
     """The landmark network's estimate for one crop. Its region is where to crop next."""
 
     inside: np.ndarray  # bool [J] whether the landmark is in the image
@@ -64,13 +64,15 @@ class Pose(Body):
         return scaled_peak * np.sqrt(self.visible) * self.inside
 
 
-def average_with_mirrored(pose: Pose, mirrored: Pose) -> Pose:
+def average_with_mirrored(pose: ImagePose, mirrored: ImagePose) -> ImagePose:
     """The mean of a pose and the one from the flipped crop, whose left and right are exchanged.
 
     A joint on which they disagree is taken from the better of the two.
     """
     joints = (mirrored.inside, mirrored.visible, mirrored.peak, mirrored.relative)
-    other = Pose(mirrored.points[_MIRROR], mirrored.region, *(values[_MIRROR] for values in joints))
+    other = ImagePose(
+        mirrored.points[_MIRROR], mirrored.region, *(values[_MIRROR] for values in joints)
+    )
     best, other = sorted((pose, other), key=lambda candidate: -candidate.quality)
     limit = _SAME_PERSON_DISTANCE * region_radius(best.region)
     share = 0.5 * (np.hypot(*(best.points - other.points).T) < limit)
@@ -82,7 +84,7 @@ def average_with_mirrored(pose: Pose, mirrored: Pose) -> Pose:
     )
 
 
-def body_from_points(points: np.ndarray) -> Body | None:
+def body_from_points(points: np.ndarray) -> ImagePerson | None:
     """The body with these points [J, 2] and a region fitted to them; None without a trunk."""
     ends = points[[_HIPS, _SHOULDERS]]
     if not np.isfinite(ends).all(2).any(1).all():
@@ -93,7 +95,7 @@ def body_from_points(points: np.ndarray) -> Body | None:
         return None
     extent = np.nanmax(np.hypot(*(points[MAIN_JOINTS] - hip).T))
     size = max(_RADIUS_PER_EXTENT * extent, _MIN_RADIUS_PER_TRUNK * trunk)
-    return Body(points, np.array([hip, hip + (shoulder - hip) * size / trunk]))
+    return ImagePerson(points, np.array([hip, hip + (shoulder - hip) * size / trunk]))
 
 
 def to_landmarks(points: np.ndarray, joint_names: Sequence[str]) -> np.ndarray:
@@ -102,7 +104,7 @@ def to_landmarks(points: np.ndarray, joint_names: Sequence[str]) -> np.ndarray:
     return np.vstack([points[:, XY], (np.nan, np.nan)])[columns]
 
 
-def fit_body(points: np.ndarray, joint_names: Sequence[str]) -> Body | None:
+def fit_body(points: np.ndarray, joint_names: Sequence[str]) -> ImagePerson | None:
     """`body_from_points` for any skeleton."""
     return body_from_points(to_landmarks(points, joint_names))
 
@@ -127,6 +129,6 @@ def pose_distance(points: np.ndarray, other: np.ndarray) -> float:
     return float(distances[len(distances) // 2]) if len(distances) else np.inf
 
 
-def is_same_person(pose: Body, other: Body) -> bool:
+def is_same_person(pose: ImagePerson, other: ImagePerson) -> bool:
     size = max(region_radius(pose.region), region_radius(other.region))
     return pose_distance(pose.points, other.points) < _SAME_PERSON_DISTANCE * size

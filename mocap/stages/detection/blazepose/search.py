@@ -11,8 +11,8 @@ from mocap.stages.detection.blazepose.networks import BlazePoseNetworks, CropReq
 from mocap.stages.detection.blazepose.occlusion import is_spurious, lies_on_others
 from mocap.stages.detection.blazepose.pose import (
     JOINT_NAMES,
-    Body,
-    Pose,
+    ImagePerson,
+    ImagePose,
     is_same_person,
     region_distance,
     region_radius,
@@ -76,7 +76,7 @@ def estimate_with_retries(
     image: Image,
     requests: Sequence[CropRequest],
     target_quality: Sequence[float],
-) -> list[Pose]:
+) -> list[ImagePose]:
     """The best pose for each request, cropped again if it has moved or its quality is too low.
 
     Where the network cannot tell front from back, it collapses left and right onto each other. A
@@ -84,7 +84,7 @@ def estimate_with_retries(
     """
     poses = landmarker.estimate(image, requests)
 
-    def retry(bodies: dict[int, Body]) -> None:
+    def retry(bodies: dict[int, ImagePerson]) -> None:
         retried = landmarker.estimate(image, [(body, requests[i][1]) for i, body in bodies.items()])
         for i, pose in zip(bodies, retried, strict=True):
             poses[i] = max(poses[i], pose, key=lambda p: p.quality)
@@ -101,9 +101,9 @@ def find_people(
     networks: BlazePoseNetworks,
     image: Image,
     tiles: Sequence[np.ndarray],
-    known: Sequence[Pose],
+    known: Sequence[ImagePose],
     arbiter: Landmarker | None = None,
-) -> list[Pose]:
+) -> list[ImagePose]:
     """Find the people in these tiles who are not among the known ones.
 
     A doubtful pose is estimated again by `arbiter`, a slower and better network.
@@ -115,7 +115,7 @@ def find_people(
         is_duplicate = any(region_distance(r, region) < _DUPLICATE_DISTANCE for r in visited)
         if not has_plausible_size(region, image.shape[:2]) or is_duplicate:
             continue
-        hip_and_face = Body(region[0] + (region - region[0]) * _FACE_LEVEL, region)
+        hip_and_face = ImagePerson(region[0] + (region - region[0]) * _FACE_LEVEL, region)
         if score < _MIN_SCORE_ON_OTHERS and lies_on_others(hip_and_face, people):
             continue
         tried.append(region)
@@ -131,10 +131,10 @@ def find_people(
 
 
 def _verify(
-    landmarker: Landmarker, image: Image, region: np.ndarray, people: Sequence[Pose]
-) -> Pose | None:
+    landmarker: Landmarker, image: Image, region: np.ndarray, people: Sequence[ImagePose]
+) -> ImagePose | None:
     """Crop repeatedly until the region converges. None for a false positive or a known person."""
-    body = Body(np.full((len(JOINT_NAMES), 2), np.nan), region)
+    body = ImagePerson(np.full((len(JOINT_NAMES), 2), np.nan), region)
     for attempt in range(_MAX_CROPS):
         (pose,) = landmarker.estimate(image, [(body, people if attempt else ())])
         if pose.quality < _REJECT_QUALITY or not has_plausible_size(pose.region, image.shape[:2]):
@@ -147,11 +147,11 @@ def _verify(
     return None
 
 
-def _scale_region(body: Body, factor: float) -> Body:
-    return Body(body.points, body.region[0] + (body.region - body.region[0]) * factor)
+def _scale_region(body: ImagePerson, factor: float) -> ImagePerson:
+    return ImagePerson(body.points, body.region[0] + (body.region - body.region[0]) * factor)
 
 
-def _needs_recrop(pose: Pose, cropped: Body, slack: float = 0.0) -> bool:
+def _needs_recrop(pose: ImagePose, cropped: ImagePerson, slack: float = 0.0) -> bool:
     return (
         pose.quality >= _REJECT_QUALITY
         and region_distance(pose.region, cropped.region) > _CONVERGED_DISTANCE + slack

@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -27,8 +26,8 @@ from mocap.stages.detection.blazepose.networks import (
 from mocap.stages.detection.blazepose.occlusion import is_spurious, to_keypoints
 from mocap.stages.detection.blazepose.pose import (
     JOINT_NAMES,
-    Body,
-    Pose,
+    ImagePerson,
+    ImagePose,
     body_from_points,
     is_same_person,
     region_distance,
@@ -43,7 +42,7 @@ from mocap.stages.detection.blazepose.search import (
     nearest_orientation,
 )
 from mocap.stages.detection.interface import XY, State
-from mocap.stages.detection.runtime import fastest_precision
+from mocap.stages.detection.openvino_library import core
 
 # Tuned (see the package's docstring).
 MIN_QUALITY = 0.42  # A person is tracked while their pose has this quality.
@@ -61,7 +60,7 @@ _MAX_STEP = 30  # No motion is predicted across more frames, as between unrelate
 
 
 @dataclass(frozen=True, eq=False)
-class Tracklet(Body):
+class TrackedPerson(ImagePerson):
     """A tracked person's latest pose."""
 
     quality: float
@@ -69,19 +68,19 @@ class Tracklet(Body):
     velocity: np.ndarray  # [2] of the mid-hip, in pixels a frame
     missed: int = 0  # key frames since then
 
-    def predict(self, number: int) -> Tracklet:
+    def predict(self, number: int) -> TrackedPerson:
         """Move on to another frame at constant velocity."""
         step = number - self.number
         shift = self.velocity * (step if abs(step) <= _MAX_STEP else 0)
         return replace(self, points=self.points + shift, region=self.region + shift)
 
 
-_TRACKLET_FIELDS = [field.name for field in fields(Tracklet)]
+_TRACKLET_FIELDS = [field.name for field in fields(TrackedPerson)]
 
 
-def _fetch_heavy_model() -> Path:
+def _fetch_heavy_model() -> None:
     try:
-        return fetch(HEAVY_WEIGHTS) / HEAVY_WEIGHTS.members[0].name
+        fetch(HEAVY_WEIGHTS)
     except MocapError as error:
         hint = 'The less accurate `quality="fast"` runs without this model.'
         raise MocapError(f"{error}\n{hint}") from error
@@ -108,17 +107,18 @@ class BlazePose:
     ) -> None:
         self._people, self._thorough, self._sweeps = people, thorough, sweeps
         fetch(WEIGHTS)  # Ctrl-C can stop a download only on this thread.
-        heavy_model = _fetch_heavy_model() if heavy else None
-        fastest_precision()  # starts OpenVINO, which two threads must not do at once
+        if heavy:
+            _fetch_heavy_model()
+        core()  # starts OpenVINO, which two threads must not do at once
         with ThreadPoolExecutor(1) as pool:
             networks = pool.submit(BlazePoseNetworks)
-            landmarker = load_landmarker(heavy_model, prune=True) if heavy_model else None
+            landmarker = load_landmarker(heavy=True) if heavy else None
         self._networks = networks.result()
         self._landmarker = replace(landmarker or self._networks.landmarker, flip_test=thorough)
 
     def __call__(self, frames: Iterable[Frame], state: State) -> tuple[list[np.ndarray], State]:
         tracklets = _from_state(state)
-        history: list[tuple[Frame, list[Pose]]] = []
+        history: list[tuple[Frame, list[ImagePose]]] = []
         changes = state
         for frame in frames:
             if not (state or history):
@@ -159,7 +159,9 @@ class BlazePose:
     ) -> list[np.ndarray | None]:
         """Crop at the regions that follow the joints, or else at regions fitted to the joints."""
         joints, regions = np.split(expected.astype(float), [len(JOINT_NAMES)], axis=1)
-        fitted = map(Body, joints, regions) if regions.size else map(body_from_points, joints)
+        fitted = (
+            map(ImagePerson, joints, regions) if regions.size else map(body_from_points, joints)
+        )
         bodies = {index: body for index, body in enumerate(fitted) if body is not None}
         requests = {
             index: (bodies[index], [body for i, body in bodies.items() if i != index])
@@ -177,8 +179,8 @@ class BlazePose:
         return [found.get(index) for index in wanted]
 
     def _track(
-        self, frame: Frame, tracklets: Sequence[Tracklet], assigned: Sequence[Pose]
-    ) -> tuple[list[Pose], list[Tracklet]]:
+        self, frame: Frame, tracklets: Sequence[TrackedPerson], assigned: Sequence[ImagePose]
+    ) -> tuple[list[ImagePose], list[TrackedPerson]]:
         """Advance the tracklets to a frame in which the `assigned` poses are already taken.
 
         If two tracklets converge on one person, the one that was predicted better keeps them.
@@ -198,7 +200,7 @@ class BlazePose:
                 region_distance(predicted[i].region, poses[i].region),
             ),
         )
-        kept: list[Pose] = []
+        kept: list[ImagePose] = []
         found, missed = [], []
         for i in order:
             tracklet, pose = tracklets[i], poses[i]
@@ -214,8 +216,8 @@ class BlazePose:
         return kept, found + missed
 
     def _track_backwards(
-        self, new: Sequence[Pose], history: Sequence[tuple[Frame, list[Pose]]]
-    ) -> list[Tracklet]:
+        self, new: Sequence[ImagePose], history: Sequence[tuple[Frame, list[ImagePose]]]
+    ) -> list[TrackedPerson]:
         """Add the last frame's new people to the poses of every frame. Returns their tracklets."""
         tracklets = [_start_tracklet(pose, history[-1][0]) for pose in new]
         latest = None
@@ -228,15 +230,17 @@ class BlazePose:
             frame.release()
         return latest or []
 
-    def _search(self, image: Image, tiles: list[np.ndarray], known: list[Pose]) -> list[Pose]:
+    def _search(
+        self, image: Image, tiles: list[np.ndarray], known: list[ImagePose]
+    ) -> list[ImagePose]:
         is_heavy = self._landmarker.network is not self._networks.landmarker.network
         return find_people(
             self._networks, image, tiles, known, self._landmarker if is_heavy else None
         )
 
-    def _full_search(self, image: Image) -> list[Pose]:
+    def _full_search(self, image: Image) -> list[ImagePose]:
         """Search from large tiles to small, and in other orientations if nobody is upright."""
-        found: list[Pose] = []
+        found: list[ImagePose] = []
         orientation = 0
         for level in range(len(TILE_SIDES)):
             found += self._search(image, make_tiles(image, level, orientation), found)
@@ -258,7 +262,12 @@ class BlazePose:
         return [pose for pose in found if region_radius(pose.region) >= min_radius]
 
     def _tiles_to_search(
-        self, image: Image, known: list[Pose], chunk: int, orientation: int, changes: State | None
+        self,
+        image: Image,
+        known: list[ImagePose],
+        chunk: int,
+        orientation: int,
+        changes: State | None,
     ) -> list[np.ndarray]:
         """This chunk's share of the tiles, and the whole image in one other orientation.
 
@@ -279,10 +288,10 @@ class BlazePose:
             tiles += _share_of_tiles(image, levels, sweep, orientation)
         return tiles
 
-    def _has_everyone(self, poses: Sequence[Pose]) -> bool:
+    def _has_everyone(self, poses: Sequence[ImagePose]) -> bool:
         return self._people is not None and len(poses) >= self._people
 
-    def _bystander_radius(self, poses: Sequence[Pose]) -> float:
+    def _bystander_radius(self, poses: Sequence[ImagePose]) -> float:
         """The radius below which a person is a bystander."""
         if self._people is None or not self._has_everyone(poses):
             return 0.0
@@ -302,27 +311,27 @@ def _share_of_tiles(
     ]
 
 
-def _from_state(state: State) -> list[Tracklet]:
+def _from_state(state: State) -> list[TrackedPerson]:
     columns = (state.get(name, ()) for name in _TRACKLET_FIELDS)
-    return [Tracklet(*values) for values in zip(*columns, strict=True)]
+    return [TrackedPerson(*values) for values in zip(*columns, strict=True)]
 
 
-def _to_state(tracklets: Sequence[Tracklet]) -> State:
+def _to_state(tracklets: Sequence[TrackedPerson]) -> State:
     return {name: np.array([getattr(t, name) for t in tracklets]) for name in _TRACKLET_FIELDS}
 
 
-def _start_tracklet(pose: Pose, frame: Frame) -> Tracklet:
-    return Tracklet(pose.points, pose.region, pose.quality, frame.number, np.zeros(2))
+def _start_tracklet(pose: ImagePose, frame: Frame) -> TrackedPerson:
+    return TrackedPerson(pose.points, pose.region, pose.quality, frame.number, np.zeros(2))
 
 
-def _continue_tracklet(tracklet: Tracklet, pose: Pose, frame: Frame) -> Tracklet:
+def _continue_tracklet(tracklet: TrackedPerson, pose: ImagePose, frame: Frame) -> TrackedPerson:
     step, velocity = frame.number - tracklet.number, np.zeros(2)
     if step and not tracklet.missed:
         velocity = (pose.region[0] - tracklet.region[0]) / step
-    return Tracklet(pose.points, pose.region, pose.quality, frame.number, velocity)
+    return TrackedPerson(pose.points, pose.region, pose.quality, frame.number, velocity)
 
 
-def _to_rows(poses: Sequence[Pose], others: Sequence[Body] = ()) -> np.ndarray:
+def _to_rows(poses: Sequence[ImagePose], others: Sequence[ImagePerson] = ()) -> np.ndarray:
     """float32 [P, J + 2, 6]: the landmarks, and then the region with confidence 0."""
     regions = np.zeros((len(poses), 2, 6), np.float32)
     relative = np.reshape([pose.relative for pose in poses], (-1, len(JOINT_NAMES), 3))

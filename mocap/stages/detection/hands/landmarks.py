@@ -10,7 +10,7 @@ import numpy as np
 from mocap.geometry.vectors import length
 from mocap.io.downloads import MEDIAPIPE_ASSETS, MEDIAPIPE_WHEEL, Bundle, Member, fetch
 from mocap.skeleton import HAND_PARTS
-from mocap.stages.detection.runtime import Network
+from mocap.stages.detection.runtime import Network, Recipe
 
 WEIGHTS = Bundle(
     "the hand model's weights",
@@ -74,7 +74,7 @@ class HandNetwork:
 
     def __init__(self) -> None:
         path = fetch(WEIGHTS) / WEIGHTS.members[0].name
-        self._network = Network(path, std=[255.0] * 3, outputs=_OUTPUTS)
+        self._network = Network(Recipe(path, std=[255.0] * 3, outputs=_OUTPUTS))
 
     def __call__(self, image: np.ndarray, guess: Crop) -> Hand | None:
         """Find a hand in about this crop of an RGB image; None if there is none.

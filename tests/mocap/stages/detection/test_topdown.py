@@ -7,7 +7,7 @@ import pytest
 
 from mocap.errors import MocapError
 from mocap.io.video.reading import Frame
-from mocap.stages.detection.runtime import import_openvino
+from mocap.stages.detection.openvino_library import import_openvino
 from mocap.stages.detection.topdown import RtmPose, TopDown, Yolox, as_person_detector
 
 ov = import_openvino()

@@ -1,7 +1,7 @@
 import numpy as np
 
 from mocap.stages.detection.blazepose.change import has_changed, update_changes
-from mocap.stages.detection.blazepose.pose import JOINT_NAMES, Body
+from mocap.stages.detection.blazepose.pose import JOINT_NAMES, ImagePerson
 
 LEFT, RIGHT = (np.array([[x, 120.0], [x, 0]]) for x in (120, 360))
 
@@ -15,7 +15,7 @@ def scene(rng, x=None):
 
 def tracked(x):
     points = np.column_stack([np.full(len(JOINT_NAMES), x), np.linspace(80, 160, len(JOINT_NAMES))])
-    return Body(points, np.array([[x, 120.0], [x, 50]]))
+    return ImagePerson(points, np.array([[x, 120.0], [x, 50]]))
 
 
 def test_only_unexplained_movement_counts_and_only_for_a_while():

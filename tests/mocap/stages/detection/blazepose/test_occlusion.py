@@ -8,7 +8,7 @@ from mocap.stages.detection.blazepose.occlusion import (
     mask_neighbours,
     to_keypoints,
 )
-from mocap.stages.detection.blazepose.pose import JOINT_NAMES, Pose, body_from_points
+from mocap.stages.detection.blazepose.pose import JOINT_NAMES, ImagePose, body_from_points
 
 SHOULDER = JOINT_NAMES.index("left_shoulder")
 POSITIONS = {  # across and down from the mid-hip, in radii
@@ -23,7 +23,9 @@ def standing(x, y, size):
     points = np.array([POSITIONS.get(part, (0.2, 0)) for part in parts])
     points[:, 0] *= [-1 if name.startswith("right") else 1 for name in JOINT_NAMES]
     body, ones = body_from_points(points * size + (x, y)), np.ones(len(points))
-    return Pose(body.points, body.region, inside=ones > 0, visible=ones, peak=ones, relative=None)
+    return ImagePose(
+        body.points, body.region, inside=ones > 0, visible=ones, peak=ones, relative=None
+    )
 
 
 def test_joints_behind_a_nearer_person_lose_confidence():
