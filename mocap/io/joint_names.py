@@ -36,6 +36,8 @@ _RIG_PREFIX = re.compile(
 _VENDOR_PREFIX = re.compile("^[pj]_")  # Xsens writes pRightToe and jRightKnee.
 _WORD_START = re.compile(r"[\W_]+|(?<=[a-z0-9])(?=[A-Z])")
 _HEADER_WORD = re.compile("(joint|marker|(key)?point|landmark|name|label|source|target|from|to)s?")
+# A node may be called "Bone.001", so the first two headings must be these words alone.
+_BONE_HEADER_WORDS = {"bone", "node", "humanoid", "character", "rig"}
 
 # For each joint its spellings, best first, in lower case and without separators.
 _CENTRAL_JOINTS = {
@@ -311,7 +313,8 @@ def _parse_mapping_file(path: Path) -> Any:
 def _is_header(cells: list[str]) -> bool:
     words = snake_case(" ".join(cells)).split("_")
     is_entry = any(map(str.isdigit, cells)) or _recognise_joints(cells, False)
-    return any(map(_HEADER_WORD.fullmatch, words)) and not is_entry
+    is_of_bones = set(snake_case(" ".join(cells[:2])).split("_")) <= _BONE_HEADER_WORDS
+    return is_of_bones or (any(map(_HEADER_WORD.fullmatch, words)) and not is_entry)
 
 
 def _is_reversed(table: MappingTable, labels: Sequence[str]) -> bool:

@@ -117,6 +117,9 @@ def test_unknown_bones_are_named_and_a_mapping_supplies_them(body, document, sav
     mapping.write_text(f"leftLowerArm = 'j.8'\nright_foot = 'j.{ALL['RightFoot']}'")
     export(body, tmp_path, character=path, mapping=mapping, hands=True, notes=notes)
     assert "known as LeftToes." in notes[0]
+    found = read_character(path, mapping).character.bones
+    mapping.write_text(f"Bone;Node\nLeftLowerArm;j.8\nRightFoot;j.{ALL['RightFoot']}")
+    assert read_character(path, mapping).character.bones == found
     for table, cause in (
         ({"LeftElbowArm": "j.8"}, "no humanoid bone.*LeftLowerArm"),
         ({"LeftLowerArm": "j.88"}, "does not have.*j.8"),
