@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mocap.data import Matches, Motion
+from mocap.data import Matches, Motion, Track
 from mocap.errors import MocapError
 from mocap.io.frame_range import parse_range
 from mocap.io.stagefile.edit_list import Edit, Sighting
 from mocap.skeleton import LIMB_JOINTS
-from mocap.splicing import rows_at
+from mocap.splicing import Person, rows_at
 
 Take = Matches | Motion
 
@@ -29,7 +29,7 @@ def with_sightings(edit: Edit, take: Take) -> Edit:
     seen = [
         sighting
         for person in edit.people
-        for frames in _stretches(edit, take.people[person].frames)
+        for frames in _stretches(edit, take.people[person])
         if (sighting := _sight(take, person, frames))
     ]
     return replace(edit, seen=tuple(seen))
@@ -67,15 +67,25 @@ def _require_people(edit: Edit, take: Take) -> None:
             raise MocapError(f"There is no person {person}. The take's people are: {known}.")
 
 
-def _stretches(edit: Edit, frames: np.ndarray) -> list[np.ndarray]:
+def _stretches(edit: Edit, person: Person) -> list[np.ndarray]:
     """Return the parts of a track that must all still be one person's for the edit to hold."""
-    span = parse_range(edit.range)
+    span, frames = parse_range(edit.range), person.frames
     if span is None or edit.kind == "trim":
         return np.array_split(frames, 2)
     before, inside, after = np.split(frames, np.searchsorted(frames, [span.start, span.stop]))
     if edit.kind == "swap":
         return [before, inside, after]
-    return [before[-_CANDIDATES:], after[:_CANDIDATES]]
+    # A repair is applied after all other edits, which may trim or swap any frame beyond its ends.
+    sides = before[::-1][:_CANDIDATES], after[:_CANDIDATES]
+    return [_first_seen(person, side) for side in sides]
+
+
+def _first_seen(person: Person, frames: np.ndarray) -> np.ndarray:
+    """Return the first of these frames in which a joint is known, as an array of one or none."""
+    name = "positions" if isinstance(person, Track) else "keypoints"
+    ones = (frames[index : index + 1] for index in range(len(frames)))
+    seen = (one for one in ones if np.isfinite(rows_at(person, name, one)[..., 0]).any())
+    return next(seen, frames[:0])
 
 
 def _sight(take: Take, person: str, frames: np.ndarray) -> Sighting | None:

@@ -12,7 +12,7 @@ from mocap import Edit, MocapError, Source, apply_edit
 from mocap.io.stagefile.edit_list import OUTCOMES, append_edit, remove_edit
 from mocap.pipeline.config import make_request
 from mocap.pipeline.edits.applying import apply_pending
-from mocap.pipeline.edits.identity import with_sightings
+from mocap.pipeline.edits.identity import identify, with_sightings
 from mocap.pipeline.inputs import locate
 from mocap.pipeline.runner import start_run
 
@@ -66,6 +66,15 @@ def test_a_swap_is_dropped_once_the_tracker_gets_it_right(walker):
     assert_same_people(apply_edit(mixed_up, swap), motion)
     with pytest.raises(MocapError):
         apply_edit(motion, swap)
+
+
+@pytest.mark.parametrize(
+    "later", [Edit("trim", "0", "29:35"), Edit("trim", range="29:35"), Edit("swap", "0,1", "35:")]
+)
+def test_a_repair_outlasts_a_later_edit_beside_it(walker, later):
+    motion = walker(people=2)
+    repair = with_sightings(Edit("repair", "0", "30:34"), motion)
+    assert identify(repair, apply_edit(motion, later)).people == ("0",)
 
 
 @pytest.mark.parametrize("joints", [(), ("left_elbow", "left_wrist")])
