@@ -23,7 +23,7 @@ from mocap.body.stage import REQUIREMENT, as_body
 from mocap.data import Body, Motion, Progress, Source, Track, World, frame_span
 from mocap.errors import MocapError
 from mocap.geometry.vectors import Y_UP, align_up, angle_between
-from mocap.io.filesystem import atomic_path, discard, lock_folder
+from mocap.io.filesystem import atomic_path, discard, lock_folder, results_below
 from mocap.io.frame_range import parse_range
 from mocap.io.limits import MAX_EMPTY_FRAMES, MAX_FRAMES
 from mocap.io.motion.bvh_writer import write_bvh
@@ -285,11 +285,11 @@ def _plan(
 
 
 def _select(motion: Motion, settings: ExportSettings) -> tuple[dict[str, Track], Timeline]:
-    """The people to export, and the timeline that they share."""
+    """The people to export, and their timeline. Its start does not depend on who is chosen."""
     people = {person: track for person, track in motion.people.items() if len(track.frames)}
     if not people:
         raise MocapError("There is nobody in this motion, so nothing to export. See `mocap info`.")
-    take_start = min(int(track.frames[0]) for track in people.values())
+    start = min(int(track.frames[0]) for track in people.values())
     if settings.person is not None:
         text = str(settings.person)
         names = [text] if text in people else [name.strip() for name in text.split(",")]
@@ -311,9 +311,9 @@ def _select(motion: Motion, settings: ExportSettings) -> tuple[dict[str, Track],
                 f"Nobody to export is in the frames {settings.range}. Choose a `range=` within "
                 f"{first}:{last + 1}."
             )
-        first, last = max(frames.start, take_start), min(frames.stop - 1, last)
-    timeline = Timeline(first, last, motion.fps, settings.rate or motion.fps)
-    longest = max(last - first, *map(frame_span, people.values()))
+        start, last = max(frames.start, start), min(frames.stop - 1, last)
+    timeline = Timeline(start, last, motion.fps, settings.rate or motion.fps)
+    longest = max(last - start, *map(frame_span, people.values()))
     if longest * timeline.rate / timeline.fps > MAX_FRAMES:
         raise MocapError(f"This export spans over {MAX_FRAMES:,} frames. Split the take.")
     return people, timeline
@@ -354,8 +354,8 @@ def _write_file(path: Path, write: Callable[[Any], None]) -> None:
 def _discard_people_who_are_gone(written: list[Path], motion: Motion) -> None:
     """Remove the files that an earlier export wrote of people whom the take no longer has."""
     stems = tuple(_stem(person) + separator for person in motion.people for separator in "._")
-    for path in written[0].parent.glob("person_*"):
-        if not path.name.startswith(stems):
+    for path in sorted(results_below(written[0].parent)):
+        if path.name.startswith("person_") and not path.name.startswith(stems):
             discard(path)
 
 

@@ -40,11 +40,22 @@ def test_a_part_of_the_take_goes_onto_a_character_and_nothing_is_fitted_again(wa
     assert (tmp_path / "body.h5").stat().st_mtime_ns == fitted
 
 
-def test_the_files_of_a_person_who_is_gone_are_removed(walker, tmp_path):
+def test_the_files_of_a_person_who_is_gone_are_removed_and_none_of_the_users(walker, tmp_path):
+    own = tmp_path / "export/refined/person_0-final.fbx"
+    own.parent.mkdir(parents=True)
+    own.write_text("mine")
     for people in (2, 1):
         save(walker(20, people=people), tmp_path / "refined.h5")
         assert CliRunner().invoke(app, ["export", "--out", str(tmp_path)]).exit_code == 0
-    assert [path.name for path in (tmp_path / "export/refined").iterdir()] == ["person_0.trc"]
+    assert {path.name for path in own.parent.iterdir()} == {"person_0.trc", own.name}
+
+
+def test_a_file_that_the_user_changed_is_backed_up_before_it_is_replaced(walker, tmp_path):
+    save(walker(5), tmp_path / "refined.h5")
+    CliRunner().invoke(app, ["export", "--out", str(tmp_path)])
+    (tmp_path / "export/refined/person_0.trc").write_text("mine")
+    assert "backups" in CliRunner().invoke(app, ["export", "--out", str(tmp_path)]).output
+    assert (tmp_path / "backups/1/export/refined/person_0.trc").read_text() == "mine"
 
 
 def test_ground_comes_from_the_flag_or_the_config_file(walker, tmp_path):

@@ -119,11 +119,11 @@ def test_the_skeleton_has_fingers_only_if_they_were_asked_for(walker, with_finge
         assert export(take, tmp_path, "bvh", hands=hands)[0].read_text().count("CHANNELS") == count
 
 
-def test_everybody_is_on_one_timeline(body, tmp_path):
+def test_everybody_is_on_one_timeline_even_if_exported_alone(body, tmp_path):
     first, second = map(bvh_joints, export(body, tmp_path, "bvh"))
     (alone,) = map(bvh_joints, export(body, tmp_path, "bvh", person=1))
     assert len(first) == len(second) == 60
-    assert np.array_equal(second[10:], alone) and (second[:10] == alone[0]).all()
+    assert np.array_equal(second, alone) and (second[:10] == second[10]).all()
 
 
 @pytest.mark.parametrize("ground", [False, True])
