@@ -13,7 +13,6 @@ from mocap.geometry.vectors import Y_UP, Z_UP, align_up, orthonormal_frame, unit
 from mocap.research.rendering.figure import Figure
 from mocap.research.rendering.kernels import rasterise
 from mocap.research.simulation.camera_ring import look_at_camera
-from mocap.stages.detection.pruning import dead_leaves
 
 _SHADOW_CELL, _SHADOW_BIAS = 0.015, 0.04  # metres, of the shadow map
 _FLOOR_SHADOW_SCALE = 3  # The floor's shadow is drawn this many times smaller, which softens it.
@@ -74,12 +73,23 @@ def light_figures(figures: Sequence[Figure], poses: Sequence[np.ndarray], light:
     return LitMesh(vertices, 255 * albedo * np.sqrt(received), faces, light)
 
 
+def _dead_leaves(rng: np.random.Generator, height: int, width: int, count: int) -> np.ndarray:
+    """Ever smaller ellipses on top of each other: the dead leaves model of natural images."""
+    image = np.zeros((height, width, 3), np.uint8)
+    for index in range(1, count + 1):
+        centre = rng.integers(0, (width, height)).tolist()
+        axes = (width * index**-0.5 * rng.uniform(0.2, 0.8, 2)).astype(int).tolist()
+        angle, colour = rng.uniform(0, 180), rng.integers(0, 256, 3).tolist()
+        cv2.ellipse(image, centre, axes, angle, 0, 360, colour, cv2.FILLED)
+    return image
+
+
 def draw_room(camera: Camera, rng: np.random.Generator) -> np.ndarray:
     """uint8 [H, W, 3] a wall of clutter, and a floor in perspective."""
     assert camera.size is not None
 
     def clutter(width: int, height: int, contrast: float) -> np.ndarray:
-        leaves = dead_leaves(rng, height, width, rng.integers(20, 300))
+        leaves = _dead_leaves(rng, height, width, rng.integers(20, 300))
         for _ in range(rng.integers(0, 30)):
             corner = rng.integers(0, (width, height))
             far = corner + rng.exponential(0.12, 2) * (width, height)
