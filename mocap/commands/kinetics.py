@@ -21,7 +21,7 @@ def kinetics(
     ] = None,
     cutoff: Annotated[
         float | None,
-        Option(metavar="HZ", help="The motion's filter. Default: 6, or 15 with runs or jumps."),
+        Option(metavar="HZ", help="The motion's filter. Default: 6; runs 15; jumps 20."),
     ] = None,
     person: Annotated[str | None, Option(metavar="ID", help="Only this person.")] = None,
     stage: Stage = None,

@@ -7,6 +7,7 @@ body weights, and moments in body weights times metres.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +23,9 @@ from mocap.geometry.vectors import Y_UP
 from mocap.rows import blocks
 from mocap.skeleton import SIDES
 
-_CUTOFFS_HZ = (6.0, 15.0)  # Laboratories use these without and with impacts.
+# The filter's cutoff in Hz for walking, running and jumping, by the least seconds of free fall.
+_CUTOFFS_HZ = {0.0: 6.0, 0.04: 15.0, 0.2: 20.0}
 _MIN_FRAMES_A_PERIOD = 4  # At a lower frame rate the cutoff is lowered, to keep out the noise.
-_MIN_FLIGHT_SECONDS = 0.04  # Both feet are in the air for longer in a run or a jump.
 _FILTER_ORDER = 3  # This is the order of OpenSim's filter.
 _MIN_RATE = 100.0  # Slower motion is upsampled to this many Hz, so that differences are accurate.
 _TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
@@ -104,19 +105,19 @@ class Dynamics:
 
 def default_cutoff(body: Body, person: str) -> float:
     """The low-pass filter's frequency in Hz, which is higher for someone who runs or jumps."""
-    has_impacts = any(map(_has_flight, read_stretches(body, person, 1.0)))
-    return min(_CUTOFFS_HZ[int(has_impacts)], body.fps / _MIN_FRAMES_A_PERIOD)
+    longest = max((s for own in read_stretches(body, person, 1.0) for s in _falls(own)), default=0)
+    cutoff = max(hertz for seconds, hertz in _CUTOFFS_HZ.items() if longest >= seconds)
+    return min(cutoff, body.fps / _MIN_FRAMES_A_PERIOD)
 
 
-def _has_flight(stretch: Stretch) -> bool:
-    """Whether the body falls freely at some time, unlike where a contact was only missed."""
+def _falls(stretch: Stretch) -> Iterator[float]:
+    """The seconds of each flight in which the body falls, unlike where a contact was missed."""
     rise = derivative(stretch.hips[:, 1], stretch.rate)
     for flight in stretch.flights():
         start, end = np.clip(flight, *stretch.times[[0, -1]])
         slowing = stretch.at(rise, start) - stretch.at(rise, end)
-        if end - start > _MIN_FLIGHT_SECONDS and slowing > GRAVITY / 2 * (end - start):
-            return True
-    return False
+        if slowing > GRAVITY / 2 * (end - start):
+            yield end - start
 
 
 def missing_joints(body: Body, person: str, trunk: bool = True) -> str:

@@ -2,10 +2,13 @@
 
 The body's acceleration gives the total force and the total centre of pressure. How two feet share
 them is undetermined, so the share and the two centres are the most probable ones under a Gaussian
-prior, given that total.
+prior, given that total. The legs also push against each other, by the force that loads their joints
+least.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +16,8 @@ from mocap.analysis.kinetics.dynamics import Dynamics, Loads
 from mocap.analysis.kinetics.support import Soles
 from mocap.analysis.stretches import Stretch
 from mocap.body.contact import HORIZONTAL
-from mocap.body.signals import low_pass
-from mocap.geometry.vectors import Y_UP, dot, length, ramp
+from mocap.body.signals import low_pass, true_runs
+from mocap.geometry.vectors import Y_UP, dot, length, ramp, unit
 from mocap.skeleton import SIDES
 
 # A foot takes up its load, and gives it off, within this time. It outlasts the double support of a
@@ -27,8 +30,8 @@ _ALONG_SIGMAS, _ACROSS_SIGMA = (0.02, 0.06), 0.012
 # The total moment errs by so many body weights times metres, and by this share of its value.
 _MOMENT_SIGMA, _MOMENT_ERROR_SHARE = 0.015, 0.3
 _BALANCE_CUTOFF_HZ = 3.0  # People shift their weight more slowly than this.
-# The legs' forces meet this many metres above the centre of mass (Maus et al., Nat. Commun., 2010).
-_PIVOT_HEIGHT = 0.25
+_FILTER_SECONDS = 0.03  # The filter spreads a landing's force this far into the flight.
+_LEAST_SHARE = 1e-4  # It keeps a division by a foot's share finite.
 # This share of the unexplained moment above this frequency is put down to the horizontal force.
 _FORCE_BLAME, _SLOW_HZ = 0.5, 1.0
 _SURE_FORCE = 0.5  # Below so many body weights, the corrections fade out.
@@ -40,15 +43,12 @@ _ON_FLOOR = 0.08  # A foot within so many metres of the floor presses on the flo
 
 def estimate_loads(stretch: Stretch, dynamics: Dynamics, soles: Soles, floor: float) -> Loads:
     """Share the force that the motion needs between the feet. `floor` is its height."""
-    vertical = dynamics.force[:, 1].clip(0) * soles.down.any(axis=1)
-    horizontal = dynamics.force * HORIZONTAL
+    total = _within_contacts(dynamics.force, soles.down.any(axis=1), stretch.rate)
+    dynamics = replace(dynamics, force=total)
+    vertical, horizontal = total[:, 1].clip(0), total * HORIZONTAL
     horizontal *= np.minimum(_FRICTION * vertical / length(horizontal).clip(1e-9), 1)[:, None]
     shares, points = _shares_and_points(stretch, dynamics, soles, floor)
-    towards = (dynamics.centre + _PIVOT_HEIGHT * np.array(Y_UP))[:, None] - points
-    leans = towards * HORIZONTAL / np.maximum(towards[..., 1:2], _LEAST_LEVER)
-    # The legs also push against each other, by forces that sum to zero.
-    leans -= (shares * leans).sum(axis=1, keepdims=True)
-    forces = shares * (horizontal[:, None] + vertical[:, None, None] * (leans + Y_UP))
+    forces = shares * (horizontal + np.outer(vertical, Y_UP))[:, None]
     residual = dynamics.moment - np.cross(points - dynamics.centre[:, None], forces).sum(axis=1)
     residual *= ramp(vertical, 0, _SURE_FORCE)[:, None]
     # A quick moment that is left over comes from errors in the horizontal force too. A slow one
@@ -57,7 +57,38 @@ def estimate_loads(stretch: Stretch, dynamics: Dynamics, soles: Soles, floor: fl
     height = dynamics.centre[:, 1] - (shares * points).sum(axis=1)[:, 1]
     correction = _FORCE_BLAME * np.cross(Y_UP, quick) / height.clip(_LEAST_LEVER)[:, None]
     forces += shares * (correction * ramp(vertical, 0, _SURE_FORCE)[:, None])[:, None]
+    forces += _mutual_push(stretch, forces, points, shares) * soles.down.all(axis=1)[:, None, None]
     return Loads(forces, points, shares * (residual * Y_UP)[:, None])
+
+
+def _within_contacts(force: np.ndarray, is_down: np.ndarray, rate: float) -> np.ndarray:
+    """The force [N, 3], with the impulse that the filter spread into a flight moved back."""
+    result, size = force * is_down[:, None], max(round(_FILTER_SECONDS * rate), 1)
+    rising = np.arange(1, size + 1)[:, None] / (size * (size + 1) / 2)
+    for start, stop in true_runs(~is_down):
+        reach = min(size, (stop - start) // 2)
+        if start >= size:
+            result[start - size : start] += rising[::-1] * force[start : start + reach].sum(axis=0)
+        if stop + size <= len(force):
+            result[stop : stop + size] += rising * force[stop - reach : stop].sum(axis=0)
+    return result * is_down[:, None]
+
+
+def _mutual_push(
+    stretch: Stretch, forces: np.ndarray, points: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """[N, 2, 3] opposite forces along the line between the feet, which no motion shows.
+
+    They minimise the squared moments about the hips, knees and ankles. Each leg's sum is divided
+    by its share of the load, so that a foot which carries nothing does not push either.
+    """
+    joints = [[stretch.origin(name, s) for s in SIDES] for name in ("femur", "tibia", "talus")]
+    levers = points - np.array(joints).swapaxes(1, 2)  # [3, N, 2, 3]
+    directions = np.nan_to_num(unit((points[:, ::-1] - points) * HORIZONTAL))
+    arms, weights = np.cross(levers, directions), 1 / shares[..., 0].clip(_LEAST_SHARE)
+    slope = (weights * dot(arms, np.cross(levers, forces))).sum(axis=(0, 2))
+    curvature = (weights * dot(arms, arms)).sum(axis=(0, 2))
+    return -(slope / curvature.clip(1e-9))[:, None, None] * directions
 
 
 def _shares_and_points(

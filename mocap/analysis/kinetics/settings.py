@@ -18,7 +18,7 @@ class KineticsSettings:
             forces show. Without any, the results are in body weights.
         forces: The path of measured forces, as an OpenSim `.mot` or a C3D file with force plates.
             None estimates them from the motion.
-        cutoff: The motion's low-pass filter in Hz. None is 6, or 15 if the person runs or jumps.
+        cutoff: The motion's low-pass filter in Hz. None is 6, or 15 with a run, or 20 with a jump.
         person: One person, such as "0", or None for everybody.
 
     Example:

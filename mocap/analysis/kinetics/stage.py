@@ -16,7 +16,7 @@ from mocap.analysis.kinetics.support import Soles, otherwise_supported
 from mocap.analysis.stretches import FOOT_PARTS, Stretch, read_stretches
 from mocap.body.contact import GRAVITY, HORIZONTAL
 from mocap.body.model import SUFFIX
-from mocap.body.signals import without_short_gaps
+from mocap.body.signals import true_runs
 from mocap.data import Body, collect
 from mocap.errors import MocapError
 from mocap.geometry.vectors import dot, unit
@@ -50,7 +50,7 @@ STANCE_COLUMNS = (
     *(f"peak_{name}_moment_nm_kg" for name in _PEAK_MOMENTS),
 )
 _MARGIN_SECONDS = 8.0
-_MAX_UNSEEN_SECONDS = 0.3  # Generated motion is trusted across a gap of this length.
+_MAX_UNSEEN_SECONDS = (0.3, 0.1)  # Generated motion is trusted for so long in a gap, and at an end.
 _MAX_MASS_MISMATCH = 0.3  # Plates may differ from the given mass by this share; pounds do by more.
 _MIN_WEIGHING_SECONDS = 0.3  # Plates that carry the person for this long show the mass.
 
@@ -199,7 +199,13 @@ def _is_generated(stretch: Stretch) -> np.ndarray:
     """bool [N]: the longer periods in which most of a leg was generated, and not seen."""
     legs = [stretch.generated_points(side, ("hip", "knee", *FOOT_PARTS)) for side in SIDES]
     is_seen = np.max([points.mean(axis=0) for points in legs], axis=0) <= MAX_GENERATED
-    return ~without_short_gaps(is_seen, _MAX_UNSEEN_SECONDS * stretch.rate)
+    is_generated = ~is_seen
+    for start, stop in true_runs(is_generated):
+        is_at_an_end = start == 0 or stop == len(is_seen)
+        is_generated[start:stop] = (
+            stop - start > _MAX_UNSEEN_SECONDS[int(is_at_an_end)] * stretch.rate
+        )
+    return is_generated
 
 
 def _unknown_rows(count: int, tally: _Tally) -> Iterator[dict[str, np.ndarray]]:

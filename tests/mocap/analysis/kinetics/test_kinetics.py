@@ -49,6 +49,27 @@ def test_the_force_is_mass_times_acceleration(crouch):
     assert result.forces[20:-20, :, 1].sum(axis=1) == pytest.approx(expected[20:-20], abs=6)
 
 
+def test_a_landing_keeps_its_impulse(crouch):
+    time, fall, impact = np.arange(160) / 200, 0.3, 0.08
+    phase = ((time - fall) / impact).clip(0, 1)
+    braking = np.pi / 2 * fall / impact * np.sin(np.pi * phase)  # in g; it stops the fall
+    lift = GRAVITY * np.cumsum(np.cumsum(braking - (time < fall))) / 200**2
+    sunk = np.where(time < fall, 0, lift[round(fall * 200)] - lift)
+    knee = 2 * np.degrees(np.arccos(np.cos(np.radians(10)) - sunk / 0.8))
+    result = kinetics(crouch(knee, (lift - lift[round(fall * 200)]).clip(0), fps=200.0))
+    total = result.forces[:, :, 1].sum(axis=1) / WEIGHT
+    assert result.cutoff == 20 and not total[:56].any()
+    assert total.sum() / 200 == pytest.approx(0.8, rel=0.02)
+    assert time[total.argmax()] == pytest.approx(fall + impact / 2, abs=0.015)
+
+
+def test_legs_that_stand_apart_push_along_their_length(crouch):
+    wide = {"hip_adduction_l": -12, "hip_adduction_r": -12}
+    left, right = kinetics(crouch(np.full(50, 5.0), **wide)).forces[25]
+    assert left[2] / left[1] == pytest.approx(np.tan(np.radians(12)), abs=0.04)
+    assert left[2] == pytest.approx(-right[2], abs=2)
+
+
 def test_in_walking_a_foot_brakes_then_pushes_and_the_swinging_one_is_free(walk):
     result = kinetics(walk)
     heading = np.diff(walk.world.in_ground(walk.people["0"].positions[[0, -1], 0]), axis=0)[0]
@@ -68,6 +89,13 @@ def test_windows_leave_no_seams_and_a_gap_has_no_numbers(squats, monkeypatch, un
     source[140:170] = unseen
     gappy = kinetics(replace(squats, people={"0": replace(squats.people["0"], source=source)}))
     assert np.flatnonzero(np.isnan(gappy.forces[:, 0, 1])).tolist() == list(range(140, 170))
+
+
+def test_a_few_generated_frames_at_the_end_have_numbers(squats):
+    source = squats.people["0"].source.copy()
+    source[:10] = source[-3:] = mocap.Source.GENERATED
+    result = kinetics(replace(squats, people={"0": replace(squats.people["0"], source=source)}))
+    assert np.flatnonzero(np.isnan(result.forces[:, 0, 1])).tolist() == list(range(10))
 
 
 def test_a_chair_gives_no_numbers_and_says_so(chair, tmp_path):

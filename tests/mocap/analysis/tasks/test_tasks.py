@@ -80,7 +80,7 @@ def test_a_drop_jump_that_is_trimmed_to_its_contact_counts_and_is_filtered_as_on
     assert jump.task == "drop_jump"
     assert jump.parameters["contact_time_s"] == pytest.approx(0.5, abs=0.02)
     assert np.isnan(jump.parameters["jump_height_m"]) and "no flight time" in result.notes[0]
-    assert mocap.kinetics(body)["0"].cutoff == 15
+    assert mocap.kinetics(body)["0"].cutoff >= 15
 
 
 def test_a_landing_off_balance_is_no_rise_from_a_seat(crouch):
