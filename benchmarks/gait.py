@@ -17,8 +17,8 @@ import numpy as np
 from scipy.signal import find_peaks
 
 import mocap
+from benchmarks.results import publish
 from mocap.body.signals import low_pass, true_runs
-from mocap.commands import console
 from mocap.data import Motion
 from mocap.geometry.vectors import align_up
 from mocap.io.joint_names import standard_names
@@ -41,6 +41,7 @@ NO_GAIT = (
     "static1.trc",
     *(f"joints/{n}.trc" for n in ("DJ2", "DJ3", "STS1", "squats1")),
 )
+_TOPIC = "Gait, forces and tasks"
 KINDS = {"Foot Strike": "foot_strike", "Foot Off": "toe_off"}
 _CONTACT_NEWTONS = 20.0  # This is the usual threshold.
 _MIN_CONTACT_SECONDS = 0.1  # A shorter contact is the plate's noise.
@@ -210,13 +211,19 @@ def main() -> None:
     arguments = parser.parse_args()
     lab = arguments.data / "lab"
     header = ["recording", "method", "events", "strike", "toe-off", "both", "missed", "added"]
-    title = "Mean absolute error in ms, and in brackets the bias (+ is late)"
-    console.table(header, _event_rows(lab, arguments.quick), title)
+    note = (
+        "Mean absolute error in ms, and in brackets the bias (+ is late), against the laboratory's "
+        "events or force plates at 20 N. Zeni et al.'s coordinate method (2008) is the usual "
+        "baseline. *Filmed* is the same motion seen by two simulated, noisy cameras."
+    )
+    publish(_TOPIC, "Foot strikes and toe-offs", header, _event_rows(lab, arguments.quick), note)
     found = (mocap.gait(mocap.import_path(lab / "gait-lab" / name))["0"] for name in NO_GAIT)
     rows = [(name, len(result.events)) for name, result in zip(NO_GAIT, found, strict=True)]
-    console.table(["recording", "events"], rows, "\nJumps, standing, rising from a chair, squats")
-    title = "\nEstimated joint centres: mm from the file's own"
-    console.table(["recording", "hip", "knee", "ankle"], _centre_rows(lab), title)
+    note = "Jumps, standing, rising from a chair and squats should give none."
+    publish(_TOPIC, "Gait events where there is no gait", ["recording", "events"], rows, note)
+    header = ["recording", "hip", "knee", "ankle"]
+    note = "Millimetres from the file's own centres, which are hidden with its medial markers."
+    publish(_TOPIC, "Joint centres from skin markers", header, _centre_rows(lab), note)
 
 
 if __name__ == "__main__":
