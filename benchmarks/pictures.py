@@ -21,7 +21,7 @@ _FORWARD, _LEFT, _UP = np.eye(3)
 _OBLIQUE = np.array([[-0.62, 0.36], [0.95, 0.12], [0.0, -1.0]])
 _POSE = body.REST_POSE.copy()
 _POSE[body.indices("wrist")] = [[0.04, 0.33, -0.25], [0.04, -0.33, -0.25]]  # clear of the hips
-_POSE[body.JOINTS.index("nose")] = [0.05, 0.0, 0.33]
+_POSE[body.JOINTS.index("nose")] = [0.0, 0.0, 0.45]
 _LINKS = [(joint, int(parent)) for joint, parent in enumerate(body.PARENTS) if joint != parent]
 _LINKS += [tuple(body.indices(part)) for part in ("hip", "shoulder")]
 _LINKS.append((body.JOINTS.index("nose"), body.JOINTS.index("right_ear")))
@@ -53,7 +53,7 @@ def draw_skeleton() -> Iterator[str]:
     yield from _stick_figure(joints, 5)
     for name, point in zip(body.JOINTS, joints, strict=True):
         if not name.startswith("right"):
-            shift = {"nose": (-14, 17), "left_ankle": (10, -8), "left_big_toe": (10, 14)}
+            shift = {"nose": (-40, -4), "left_ankle": (10, -8), "left_big_toe": (10, 14)}
             label = name.removeprefix("left_")
             yield _text(point + shift.get(name, (12, 4)), label, anchor="start")
     yield _text((555, 24), "Exported bones, as LeftLeg and RightLeg", bold=True)

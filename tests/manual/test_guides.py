@@ -99,9 +99,9 @@ def test_one_phone(film, follow):
 def test_live(film, follow, monkeypatch):
     sent = []
     monkeypatch.setattr("mocap.io.vmc.VmcSender.send", lambda *pose: sent.append(pose))
-    film(simulate(people=1, cameras=3, seconds=8, fps=10), *"012")  # files stand in for devices
+    film(simulate(people=1, cameras=2, seconds=8, fps=10), "0", "1")  # files stand in for devices
     follow("live")
-    assert calib.read_rig("calibration.toml").names == ("0", "1", "2")
+    assert calib.read_rig("calibration.toml").names == ("0", "1")
     assert len(sent) > 40
     assert list(mocap.load("mocap-out/body.h5").people) == ["0"]
 
