@@ -49,7 +49,7 @@ _SWITCHES = {
     "the horizontal correction": ("_FORCE_BLAME", 0.0),
     "the impulse's return": ("_within_contacts", lambda force, down, _: force * down[:, None]),
 }
-_COLUMNS = (
+COLUMNS = (
     *("vertical", "forward", "sideways", "both feet", "worst peak %"),
     *("moments", "worst joint", "no number %"),
 )
@@ -90,7 +90,7 @@ def from_phone(trial: Trial, take: Path) -> Trial:
 
 
 def errors(trial: Trial) -> np.ndarray:
-    """[_COLUMNS] over the frames in which the plates carry the person."""
+    """[COLUMNS] over the frames in which the plates carry the person."""
     truth = trial.reference
     ours = analyse_kinetics(trial.body, "0", mocap.KineticsSettings(mass=truth.mass))
     weight, estimated = GRAVITY * float(truth.mass or 0), ours.forces[:]
@@ -126,10 +126,10 @@ def errors(trial: Trial) -> np.ndarray:
 def _error_cells(trials: list[Trial]) -> dict[str, str]:
     """The means over the trials, and the worst of their peaks."""
     each = np.array([errors(trial) for trial in trials])
-    values = dict(zip(_COLUMNS, each.mean(axis=0), strict=True))
-    values["worst peak %"] = each[:, _COLUMNS.index("worst peak %")].max()
+    values = dict(zip(COLUMNS, each.mean(axis=0), strict=True))
+    values["worst peak %"] = each[:, COLUMNS.index("worst peak %")].max()
     return {
-        name: "" if np.isnan(value) else f"{value:.{2 if name in _COLUMNS[5:7] else 1}f}"
+        name: "" if np.isnan(value) else f"{value:.{2 if name in COLUMNS[5:7] else 1}f}"
         for name, value in values.items()
     }
 
@@ -183,7 +183,7 @@ def main() -> None:
     publish(
         _TOPIC,
         "Estimated forces and moments against force plates",
-        ["", "trials", *_COLUMNS],
+        ["", "trials", *COLUMNS],
         ([name, len(own), *_error_cells(own).values()] for name, own in groups.items()),
         "Mean absolute errors while the plates carry the person, from markers or joint centres "
         "unless videos are named. Forces are each foot's, in % of body weight, and *both feet* is "

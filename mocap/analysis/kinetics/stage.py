@@ -107,8 +107,8 @@ def analyse_kinetics(
     elif weighed and abs(weighed / mass - 1) > _MAX_MASS_MISMATCH:
         raise MocapError(
             f"The measured forces show {weighed:.1f} kg, and the mass is given as {mass:g} kg. "
-            "Check that `mass=` is in kilograms and includes what the person carries, and that "
-            "the forces are in newtons and belong to this take."
+            "Check that `mass=` is in kilograms and includes any load, that no harness or frame "
+            "carries the person, and that the forces are in newtons and belong to this take."
         )
     tally, times = _Tally(), body.times(person)
     arrays = collect(_rows(body, person, plates, cutoff, mass, tally))

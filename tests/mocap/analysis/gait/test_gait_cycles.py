@@ -137,6 +137,13 @@ def test_every_step_counts_even_without_a_whole_cycle_of_its_side(stride):
     assert step.parameters["swing_time_s"] == pytest.approx(0.38 * 1.1, abs=0.06)
 
 
+def test_a_closing_step_is_counted_and_kept_out_of_the_means(stride):
+    gait = analyse(stride(seconds=1.7))
+    gait = replace(gait, steps=(*gait.steps, replace(gait.steps[1], steady=False)))
+    counts = gait.sample("walking").counts
+    assert (counts["Steps seen"]["right"], counts["Steps in the means"]["right"]) == (2, 1)
+
+
 def test_someone_who_is_posed_in_place_has_timing_and_angles_but_no_lengths(stride):
     body = mocap.fit(stride(seconds=3, belt=1.2))
     body.people["0"].coordinates[:, [n.startswith("pelvis_t") for n in body.coordinate_names]] = (

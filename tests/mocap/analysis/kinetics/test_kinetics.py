@@ -194,6 +194,21 @@ def test_the_plates_of_a_c3d_file_push_up_under_the_feet(data):
         assert np.nanmin(np.linalg.norm(points[row] - plate.point[peak], axis=1)) < 0.12
 
 
+@pytest.mark.parametrize(
+    ("trial", "limits"),
+    [
+        ("walking1", {"vertical": 5, "forward": 2.5, "sideways": 2.5, "moments": 1}),
+        ("DJ1", {"vertical": 15, "worst peak %": 15}),
+    ],
+)
+def test_the_estimate_is_near_a_laboratorys_plates(data, trial, limits):
+    from benchmarks.kinetics import COLUMNS, errors, load
+
+    found = errors(load(data / "lab" / "forces" / "walker" / f"{trial}.trc", MASS))
+    for name, limit in (limits | {"no number %": 0}).items():
+        assert found[COLUMNS.index(name)] <= limit, name
+
+
 def test_opensims_inverse_dynamics_agrees(walk, rajagopal, tmp_path):
     import opensim
 
