@@ -43,7 +43,7 @@ _ON_FLOOR = 0.08  # A foot within so many metres of the floor presses on the flo
 
 def estimate_loads(stretch: Stretch, dynamics: Dynamics, soles: Soles, floor: float) -> Loads:
     """Share the force that the motion needs between the feet. `floor` is its height."""
-    total = _within_contacts(dynamics.force, soles.down.any(axis=1), stretch.rate)
+    total = _within_contacts(dynamics.force, soles.down.max(axis=1), stretch.rate)
     dynamics = replace(dynamics, force=total)
     vertical, horizontal = total[:, 1].clip(0), total * HORIZONTAL
     horizontal *= np.minimum(_FRICTION * vertical / length(horizontal).clip(1e-9), 1)[:, None]
@@ -57,7 +57,7 @@ def estimate_loads(stretch: Stretch, dynamics: Dynamics, soles: Soles, floor: fl
     height = dynamics.centre[:, 1] - (shares * points).sum(axis=1)[:, 1]
     correction = _FORCE_BLAME * np.cross(Y_UP, quick) / height.clip(_LEAST_LEVER)[:, None]
     forces += shares * (correction * ramp(vertical, 0, _SURE_FORCE)[:, None])[:, None]
-    forces += _mutual_push(stretch, forces, points, shares) * soles.down.all(axis=1)[:, None, None]
+    forces += _mutual_push(stretch, forces, points, shares) * soles.down.min(axis=1)[:, None, None]
     return Loads(forces, points, shares * (residual * Y_UP)[:, None])
 
 
