@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -11,9 +12,12 @@ from mmdm.settings import override_settings, suggest
 from mocap.data import Motion, Source, Track
 from mocap.errors import MocapError
 from mocap.io.stagefile.edit_list import Edit
-from mocap.skeleton import bones
+from mocap.skeleton import ADULT_LENGTHS, SIDES, bones
 from mocap.splicing import Part, rows_at, splice
 from mocap.stages.inbetween.settings import InbetweenSettings
+
+_CONTEXT_SECONDS = 4  # on each side of a repair; the model sees less than this
+_LEG_BONES = (("thigh", "hip", "knee"), ("shank", "knee", "ankle"))
 
 
 def repair(motion: Motion, edit: Edit, span: range) -> Motion:
@@ -26,16 +30,34 @@ def repair(motion: Motion, edit: Edit, span: range) -> Motion:
     from mocap.stages.inbetween.stage import regenerate
 
     selected = {person: motion.people[person] for person in edit.people or motion.people}
-    result = regenerate(replace(motion, people=selected), span.start, span.stop, settings)
+    posed = {person: _with_legs(track, motion, span) for person, track in selected.items()}
+    sources = replace(motion, people={person: track for person, (track, _) in posed.items()})
+    result = regenerate(sources, span.start, span.stop, settings)
     frames, people = np.arange(span.start, span.stop), dict(motion.people)
     for person, track in selected.items():
         generated = rows_at(result.people.get(person, track), "positions", frames)
+        generated[:, posed[person][1]] = np.nan
         old = rows_at(track, "positions", frames)
         if not np.array_equal(generated, old, equal_nan=True):
             if edit.joints:
                 generated = _attach(generated, old, motion.joint_names, edit.joints)
             people[person] = _patch(track, frames, generated)
     return replace(motion, people=people, notes=result.notes)
+
+
+def _with_legs(track: Track, motion: Motion, span: range) -> tuple[Track, list[int]]:
+    """The track and its stand-in joints. In-betweening needs legs, so unseen ones hang straight."""
+    margin, names = round(_CONTEXT_SECONDS * motion.fps), motion.joint_names
+    rows = slice(*np.searchsorted(track.frames, [span.start - margin, span.stop + margin]))
+    positions, source, unseen = np.array(track.positions[rows]), np.array(track.source[rows]), []
+    for side, (bone, *ends) in product(SIDES, _LEG_BONES):
+        if set(joints := [f"{side}_{end}" for end in ends]) <= set(names):
+            upper, lower = map(names.index, joints)
+            if len(positions) and not source[:, lower].any():
+                positions[:, lower] = positions[:, upper] - ADULT_LENGTHS[bone] * motion.up
+                source[:, lower] = source[:, upper]
+                unseen.append(lower)
+    return Track(track.frames[rows], positions, source) if unseen else track, unseen
 
 
 def _attach(

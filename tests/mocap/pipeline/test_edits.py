@@ -94,6 +94,17 @@ def test_a_repair_changes_only_its_frames_joints_and_person(walker, joints):
     assert np.linalg.norm(track.positions - truth, axis=-1)[touched].mean() < 0.1
 
 
+def test_a_person_whose_legs_are_never_seen_is_repaired_without_them(walker):
+    motion = walker()
+    track, parts = motion.people["0"], ("knee", "ankle", "heel", "toe")
+    is_leg = np.array([name.endswith(parts) for name in motion.joint_names])
+    track.positions[:, is_leg], track.source[:, is_leg] = np.nan, Source.MISSING
+    repaired = apply_edit(motion, Edit("repair", "0", "30:34")).people["0"]
+    assert np.isnan(repaired.positions[:, is_leg]).all() and not repaired.source[:, is_leg].any()
+    assert (repaired.source[30:34, ~is_leg] == Source.GENERATED).all()
+    assert np.nanmean(np.linalg.norm(repaired.positions - track.positions, axis=-1)[30:34]) < 0.1
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
