@@ -17,7 +17,7 @@ from mocap.viz.overlay.mosaic import camera_frames, paste
 from mocap.viz.overlay.tiles import CameraTile, FootageReader
 from mocap.viz.playback import PersonPose, StickFigure
 
-_WIDTH, _MAX_HEIGHT = 640, 1100  # pixels, in the proportions of a panel beside the scene
+_WIDTH, _MAX_HEIGHT = 640, 1200  # pixels, in the proportions of a panel beside the scene
 _GUTTER = 4
 
 

@@ -27,6 +27,14 @@ if (!window.mocapPanel) {
     }
   }, true);
 
+  // A tab or a menu that kept the focus after a click would take the arrows and the space bar.
+  window.addEventListener("click", (event) => {
+    if (event.target.closest("[role=option]")) document.activeElement?.blur();
+  }, true);
+  window.addEventListener("focusin", (event) => {
+    if (event.target.matches("[role=tab]:not(:focus-visible)")) event.target.blur();
+  });
+
   // The box "Go to frame" carries every jump to the server.
   const setValue = Object.getOwnPropertyDescriptor(HTMLInputElement.prototype, "value").set;
   const goTo = (frame) => {

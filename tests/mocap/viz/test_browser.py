@@ -127,6 +127,9 @@ def test_the_viewer_is_worked_with_keys_and_clicks(browser, with_cameras, cleane
         def button(name):
             return page.get_by_role("button", name=name, exact=True)
 
+        def open_tab(name):
+            page.get_by_role("tab", name=name).click(force=True)
+
         page.add_style_tag(content=".mantine-Notification-root { display: none }")
         arrives_at(332)
         page.get_by_text("Person 1: 1 generated").wait_for()
@@ -152,14 +155,26 @@ def test_the_viewer_is_worked_with_keys_and_clicks(browser, with_cameras, cleane
         strips = page.locator(".mocap-strips")
         strips.click(position={"x": strips.bounding_box()["width"] * 50.5 / 60, "y": 8})
         arrives_at(350)
-        page.get_by_role("tab", name="Findings").dispatch_event("click")
+        open_tab("Findings")
+        page.keyboard.press("ArrowRight")  # it steps, and does not go on to the next tab
+        arrives_at(351)
+        assert page.get_by_role("tab", name="Findings").get_attribute("aria-selected") == "true"
         jump = page.locator("button[data-frame]").first
         jump.dispatch_event("click")
         arrives_at(re.search(r"(\d+):", jump.inner_text())[1])
 
         box.fill("303")  # the second person's body leaves the scene
         arrives_at(303)
-        page.get_by_role("tab", name="Export").dispatch_event("click")
+        open_tab("Edit")
+        page.get_by_label("Person", exact=True).first.dispatch_event("click")
+        page.get_by_role("option", name="1", exact=True).click(force=True)
+        page.keyboard.press("ArrowLeft")  # the menu has given the keys back
+        arrives_at(302)
+        button("Delete").dispatch_event("click")
+        page.get_by_text("Done: delete person 1").wait_for()
+        assert page.locator(".mocap-strips img").count() == 1
+
+        open_tab("Export")
         button("Export").dispatch_event("click")
         page.get_by_text("Wrote people.glb").wait_for()
         assert (out / "export/refined/people.glb").is_file()
