@@ -47,7 +47,8 @@ _MIN_CERTAINTY = 0.1  # Below this certainty of a lag, the motion repeats itself
 _MAX_FITTED_ERROR = 0.6
 # A correction is made if it leaves the joints within this fraction of the person's size, or with
 # this share of their error, or if it halves errors so large that triangulation would reject them.
-_EXACT, _MAX_REMAINING, _REJECTED = 0.008, 0.67, 0.025
+_EXACT, _MAX_ERROR_LEFT, _REJECTED = 0.008, 0.67, 0.025
+_MAX_RISE = 1.3  # In the last case, no camera's error may grow by more than this factor.
 _CONVERGED = 0.003  # The last change of the correction is below this, in radians or relative.
 
 
@@ -115,18 +116,18 @@ def _explain(sampler: Sampler, equations: Equations) -> tuple[Explanation, Fit]:
 
 
 def _is_worthwhile(explanation: Explanation, equations: Equations) -> bool:
-    """Whether a correction is exact, brings the people clearly nearer, or saves their joints.
-
-    One that leaves most cameras as they are is held in place by them.
-    """
+    """Whether a correction is exact, brings the people clearly nearer, or saves their joints."""
     views, error = equations.views, explanation.position_error
-    before, after = equations.uncorrected.camera_errors, equations.fit.camera_errors
-    return bool(
-        2 * len(explanation.estimate.changed_views()) < len(views)
-        or error < _EXACT * equations.person_size
-        or error < _MAX_REMAINING * explanation.uncorrected_error
-        or (before > np.maximum(_REJECTED, 2 * after)).any()
-    )
+    if 2 * len(explanation.estimate.changed_views()) < len(views):
+        return True  # The other cameras hold the people in place.
+    if error < max(_EXACT * equations.person_size, _MAX_ERROR_LEFT * explanation.uncorrected_error):
+        return True
+    before, after = equations.uncorrected.camera_errors[views], equations.fit.camera_errors[views]
+    saved = before > np.maximum(_REJECTED, 2 * after)
+    if len(views) > 3:
+        return bool(saved.any() and (after < _MAX_RISE * before).all())
+    # Of three cameras, triangulation sides with the two that agree, and may well be right.
+    return bool(saved.all())
 
 
 @dataclass(frozen=True, eq=False)
