@@ -196,12 +196,13 @@ def _camera_fits(diagnosis: Diagnosis) -> Iterator[CameraFit]:
 def _findings(diagnosis: Diagnosis, plan: CheckPlan, fps: float, metres: float) -> Iterator[Fault]:
     estimate, frames = diagnosis.explanation.estimate, diagnosis.fit.sample.frames
     reason: Reason | None
-    first = plan.offsets.get(estimate.given[0].name, 0.0)
     for v, (camera, values) in enumerate(zip(estimate.given, estimate.values, strict=True)):
         name = camera.name
         seconds = float(estimate.ambiguous.get(v, values[OFFSET]))
-        if seconds != (0 if plan.clocks else plan.offsets.get(name, 0.0) - first):
-            reason = "ambiguous" if v in estimate.ambiguous else None
+        reason = "ambiguous" if v in estimate.ambiguous else None
+        if not (plan.clocks or reason):  # The user's offset is applied, so the rest is the fault.
+            seconds -= float(estimate.given_offsets[v])
+        if seconds:
             yield Offset(camera=name, seconds=seconds, frames=seconds * fps, reason=reason)
         unexplained = v in estimate.ignored and diagnosis.compared[v]
         if estimate.exchanged and len(estimate.ignored) == len(estimate.given):

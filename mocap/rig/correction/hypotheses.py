@@ -55,7 +55,10 @@ _LOG_PRIORS = {
     "all lenses": -7.0,
 }
 _PLAUSIBLE = 4.0  # The data cannot tell apart hypotheses whose log probabilities differ by less.
-_REGION_SIGMAS = 1.5  # The region's radius, in standard deviations of the posterior.
+# The region's radius, in standard deviations of the posterior. Two cameras whose correction brings
+# no clear gain get the larger one: they are made to agree, but the people stay where they are.
+_REGION_SIGMAS, _CAUTIOUS_SIGMAS = 1.5, 4.0
+MAX_ERROR_LEFT = 0.67  # A clear gain leaves the joints with this share of their expected error.
 # A movement that is known to within this fraction of the person's size is made in full.
 _NEGLIGIBLE_MOVEMENT = 0.005
 _MAX_CONSIDERED = 12  # Only this many of the best hypotheses are solved one by one.
@@ -120,6 +123,9 @@ def explain(equations: Equations, recalibrate: bool) -> Explanation:
             break
     averaged = {x: scores[x] - scores[best] for x in plausible[:_MAX_CONSIDERED]}
     errors = _position_errors(equations, averaged, kept, correction)
+    if len(equations.views) == 2 and errors[0] > MAX_ERROR_LEFT * errors[1]:
+        correction = _least_movement(equations, needed, others, False, _CAUTIOUS_SIGMAS)
+        errors = _position_errors(equations, averaged, kept, correction)
     clocks = equations.cameras[:, CLOCK]
     correction[clocks] = mean[clocks]
     unsteady = {
@@ -218,6 +224,7 @@ def _least_movement(
     faults: list[tuple[Cause, float]],
     others: list[tuple[Cause, float]],
     alone: bool,
+    radius: float = _REGION_SIGMAS,
 ) -> np.ndarray:
     """[K] the correction of the faults, within its confidence region, that moves the people least.
 
@@ -234,13 +241,13 @@ def _least_movement(
     variances, axes = np.linalg.eigh(root.T @ equations.movement[np.ix_(free, free)] @ root)
     centre = axes.T @ np.linalg.solve(root, mean[free])
     # The full correction does harm only if the truth lies less than half way along it.
-    if alone and variances @ centre**2 > 2 * _REGION_SIGMAS * np.linalg.norm(variances * centre):
+    if alone and variances @ centre**2 > 2 * radius * np.linalg.norm(variances * centre):
         correction[free] = mean[free]
         return correction
     costs = (variances / (_NEGLIGIBLE_MOVEMENT * equations.person_size) ** 2 - 1).clip(0)
     # The solution lies on this path, by the method of Lagrange multipliers.
     path = centre / (1 + np.append(0, np.geomspace(1e-6, 1e3, 200))[:, None] * costs)
-    inside = np.linalg.norm(path - centre, axis=1) <= _REGION_SIGMAS
+    inside = np.linalg.norm(path - centre, axis=1) <= radius
     correction[free] = root @ axes @ path[inside][-1]
     return correction
 

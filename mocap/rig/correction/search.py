@@ -20,7 +20,7 @@ from mocap.rig.correction.clocks import drop_slight_changes, round_clocks, searc
 from mocap.rig.correction.equations import INDEPENDENT_JOINTS, Equations
 from mocap.rig.correction.estimate import CLOCK, GEOMETRY, OFFSET, POSITION, ROTATION, Estimate
 from mocap.rig.correction.fit import Fit, evaluate
-from mocap.rig.correction.hypotheses import Explanation, explain
+from mocap.rig.correction.hypotheses import MAX_ERROR_LEFT, Explanation, explain
 from mocap.rig.correction.mirroring import flips, is_wrong_handed
 from mocap.rig.correction.sample import THRESHOLD, Sampler
 
@@ -45,10 +45,9 @@ _MIN_CERTAINTY = 0.1  # Below this certainty of a lag, the motion repeats itself
 # A real detector's bias can be fitted too, though no noise model foresees it. The calibration is in
 # question only if the local fit lowers some camera's error to this share.
 _MAX_FITTED_ERROR = 0.6
-# A correction is made if it leaves the joints within this fraction of the person's size, or with
-# this share of their error, or if it halves errors so large that triangulation would reject them.
-_EXACT, _MAX_ERROR_LEFT, _REJECTED = 0.008, 0.67, 0.025
-_MAX_RISE = 1.3  # In the last case, no camera's error may grow by more than this factor.
+# Triangulation rejects keypoints whose error is above this fraction of the person's size. To halve
+# such an error is worthwhile, if no other camera's error grows by more than this factor.
+_REJECTED, _MAX_RISE = 0.025, 1.3
 _CONVERGED = 0.003  # The last change of the correction is below this, in radians or relative.
 
 
@@ -116,16 +115,17 @@ def _explain(sampler: Sampler, equations: Equations) -> tuple[Explanation, Fit]:
 
 
 def _is_worthwhile(explanation: Explanation, equations: Equations) -> bool:
-    """Whether a correction is exact, brings the people clearly nearer, or saves their joints."""
+    """Whether a correction is safe, brings the people clearly nearer, or saves their joints."""
     views, error = equations.views, explanation.position_error
     if 2 * len(explanation.estimate.changed_views()) < len(views):
         return True  # The other cameras hold the people in place.
-    if error < max(_EXACT * equations.person_size, _MAX_ERROR_LEFT * explanation.uncorrected_error):
+    if error < MAX_ERROR_LEFT * explanation.uncorrected_error:
         return True
     before, after = equations.uncorrected.camera_errors[views], equations.fit.camera_errors[views]
     saved = before > np.maximum(_REJECTED, 2 * after)
     if len(views) > 3:
-        return bool(saved.any() and (after < _MAX_RISE * before).all())
+        harmless = error < explanation.uncorrected_error and (after < _MAX_RISE * before).all()
+        return bool(saved.any() and harmless)
     # Of three cameras, triangulation sides with the two that agree, and may well be right.
     return bool(saved.all())
 
