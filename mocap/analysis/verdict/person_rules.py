@@ -26,6 +26,7 @@ _MAX_LEAN_DEGREES = 60.0
 # Somebody who jumps or runs touches the floor within this time.
 _CONTACT_SECONDS, _FLOOR_QUANTILES = 1.0, (0.1, 0.9)
 _MAX_FLOOR_METRES = 0.12
+_STEP_SLOPE = 0.3  # A floor that rises by more than this for each metre of travel is a step.
 # A step of the hips is a jump if it exceeds both keypoint noise and a sprint.
 _JUMP_METRES, _JUMP_SPEED = 0.5, 13.0  # m, m/s
 _ABSENCE_SECONDS = 0.5
@@ -99,7 +100,10 @@ def _check_floor(person: PersonMetrics, take: TakeMetrics) -> Fault | None:
     if high - low <= _MAX_FLOOR_METRES:
         return None
     raised = intervals_above(np.repeat(levels, counts), frames, (low + high) / 2)
-    return Fault(Level.CHECK, f"the floor under them varies by {100 * (high - low):.0f} cm", raised)
+    hips = person.hips[np.isfinite(person.hips[:, 0])]
+    travel = length(np.ptp(np.cross(hips, take.motion.up), axis=0))
+    level = Level.GOOD if high - low > _STEP_SLOPE * travel else Level.CHECK
+    return Fault(level, f"the floor under them varies by {100 * (high - low):.0f} cm", raised)
 
 
 def _check_jumps(person: PersonMetrics, take: TakeMetrics) -> Fault | None:

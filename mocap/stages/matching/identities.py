@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mocap.stages.matching.duplicates import is_duplicate
 from mocap.stages.matching.inputs import MatchInput
 from mocap.stages.matching.labels import Labels, run_pass
 from mocap.stages.matching.linking import CERTAIN, LIKELY, POSSIBLE, CloseCall, TrackletLinker
@@ -92,12 +93,13 @@ def find_identities(
 
     tracklets: list[Tracklet] = []
     pictures = set()
-    for label, track in enumerate(_pair_and_triangulate(take, labels, len(forwards), advance)):
+    tracks = _pair_and_triangulate(take, labels, len(forwards), advance)
+    for label, track in enumerate(tracks):
         owners = np.full(len(track.rows), -1)
         for tracklet in cut_track(label, track, take):
             if is_picture(tracklet, take):
                 pictures.add(label)
-            else:
+            elif not is_duplicate(tracklet, tracks):
                 owners[tracklet.part] = len(tracklets)
                 tracklets.append(tracklet)
         swaps = np.broadcast_to(find_swaps(track, take)[:, None], track.numbers.shape)

@@ -37,6 +37,7 @@ _JUMP_METRES, _JUMP_SIGMAS = 0.08, 2.0  # A jump exceeds the usual step by the s
 _MIN_PIECE = 0.4  # A tracklet with fewer seconds of 3D poses says too little of who it is.
 _MIN_JOINTS = 3  # A pose with fewer triangulated joints is unknown.
 _SAMPLE_POSES = 100
+_MAX_DROPOUT = 0.25  # After this many seconds unseen, one camera cannot say whom it sees.
 
 
 def confirm_tracks(histories: np.ndarray, body: np.ndarray, min_seconds: float) -> np.ndarray:
@@ -151,8 +152,25 @@ def _find_cuts(track: PosedTrack, take: MatchInput) -> list[int]:
     return sorted(cuts)
 
 
+def _find_ends(track: PosedTrack, period: float) -> tuple[int, int]:
+    """The track's start and stop, less brief sightings by one camera that a gap parts from it."""
+    posed, count = np.flatnonzero(track.posed), len(track.rows)
+    if not len(posed):
+        return 0, count
+    breaks = 1 + np.flatnonzero(np.diff(track.times) - period > _MAX_DROPOUT)
+    start, stop = (
+        breaks[breaks <= posed[0]].max(initial=0),
+        breaks[breaks > posed[-1]].min(initial=count),
+    )
+    return (
+        int(start) if start * period < _BRIEF else 0,
+        int(stop) if (count - stop) * period < _BRIEF else count,
+    )
+
+
 def cut_track(label: int, track: PosedTrack, take: MatchInput) -> Iterator[Tracklet]:
     """Cut a track into tracklets, wherever it may have passed to another person."""
-    for start, stop in pairwise([0, *_find_cuts(track, take), len(track.rows)]):
+    first, last = _find_ends(track, take.period)
+    for start, stop in pairwise([first, *_find_cuts(track, take), last]):
         seconds = track.posed[start:stop].sum() * take.period
         yield Tracklet(label, track, slice(start, stop), seconds)
