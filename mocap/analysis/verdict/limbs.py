@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calib.arrays import median
 from mocap.data import Source, Track
 from mocap.geometry.vectors import length
 from mocap.rows import Rows, read_rows
@@ -61,6 +62,11 @@ class Limbs:
         ends = [[self.names.index(joint) for joint in bone] for bone in self.bones]
         start, end = np.array(ends, int).reshape(-1, 2).T
         return length(points[:, start].astype(float) - points[:, end])
+
+    def shifts(self) -> np.ndarray:
+        """[T, 3] the measured joints' median movement since the row before; NaN if most lack it."""
+        moves = np.diff(self.measured, axis=0, prepend=np.float32(np.nan))
+        return median(moves, max(len(self.names) // 2, 1), axis=1, empty=np.nan)
 
     def midpoint(self, part: str) -> np.ndarray:
         """[T, 3] the point between a left and a right joint; NaN without both."""

@@ -24,6 +24,7 @@ from mocap.world.vertical import UpEstimate, estimate_up
 
 _SAMPLE_ROWS = 600  # This many rows of a track give its bone lengths and its posture.
 _SAMPLE_PEOPLE = 10  # The most prominent people give up, and the distances to the cameras.
+_MAX_SHIFT = 1000.0  # This many metres fit a 16-bit number.
 _MIN_LENGTH_SAMPLES = 5  # Fewer lengths give no meaningful variation.
 # A joint is out of view if it is known in a smaller share of the frames, and enough others are not.
 _MIN_KNOWN_SHARE, _MIN_JOINTS_IN_VIEW = 0.1, 4
@@ -63,6 +64,7 @@ class PersonMetrics:
     generated: np.ndarray  # [T] and the share that are generated
     errors: np.ndarray  # float16 [T, 3] metres, from `accuracy.estimate_errors`
     hips: np.ndarray  # [T, 3] their midpoint, or NaN
+    shifts: np.ndarray  # float16 [T, 3] from `Limbs.shifts`
     lowest: np.ndarray  # [T] the height of the lowest joint; NaN unless both ankles are known
     observations: int  # of a limb joint by a camera, in all frames
     unseen: list[str]  # the limb joints that are out of view
@@ -168,7 +170,8 @@ def _measure_person(motion: Motion, name: str, index: int) -> PersonMetrics | No
     parts = [_scan(motion, track, block, usual_lengths) for block in blocks(len(track.frames))]
     if not any(len(part[0]) for part in parts):
         return None
-    frames, source, views, errors, hips, lowest = map(np.concatenate, zip(*parts, strict=True))
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    frames, source, views, errors, hips, shifts, lowest = columns
     in_view = (source != Source.MISSING).mean(axis=0) >= _MIN_KNOWN_SHARE
     if in_view.sum() < _MIN_JOINTS_IN_VIEW:
         in_view[:] = True
@@ -180,6 +183,7 @@ def _measure_person(motion: Motion, name: str, index: int) -> PersonMetrics | No
         generated=(source[:, in_view] == Source.GENERATED).mean(axis=1, dtype=np.float32),
         errors=errors,
         hips=hips,
+        shifts=shifts,
         lowest=lowest,
         observations=int(views.sum()),
         unseen=[joint for joint, seen in zip(sample.names, in_view, strict=True) if not seen],
@@ -191,7 +195,7 @@ def _measure_person(motion: Motion, name: str, index: int) -> PersonMetrics | No
 def _scan(
     motion: Motion, track: Track, block: slice, usual_lengths: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """The frame, sources, views, errors, hips and lowest height of each row with a known limb."""
+    """The frame, sources, views, errors, hips, shift and lowest height of each row with limbs."""
     margin = math.ceil(accuracy.CONTEXT * motion.fps)
     rows = np.arange(max(block.start - margin, 0), min(block.stop + margin, len(track.frames)))
     limbs = Limbs.read(track, motion.joint_names, rows)
@@ -203,6 +207,7 @@ def _scan(
         limbs.views.sum(axis=1, dtype=np.int32),
         accuracy.estimate_errors(limbs, usual_lengths, motion.fps),
         limbs.midpoint("hip"),
+        limbs.shifts().clip(-_MAX_SHIFT, _MAX_SHIFT).astype(np.float16),
         lowest.astype(np.float32),
     )
     present = limbs.source.any(axis=1) & (rows >= block.start) & (rows < block.stop)

@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
+from calib.arrays import median
 from mocap.analysis.verdict.accuracy import EVIDENCE
 from mocap.analysis.verdict.findings import Level, grade
 from mocap.analysis.verdict.intervals import Interval, intervals_above, lasting_intervals_above
@@ -29,6 +31,9 @@ _MAX_FLOOR_METRES = 0.12
 _STEP_SLOPE = 0.3  # A floor that rises by more than this for each metre of travel is a step.
 # A step of the hips is a jump if it exceeds both keypoint noise and a sprint.
 _JUMP_METRES, _JUMP_SPEED = 0.5, 13.0  # m, m/s
+# A smaller step of the whole body counts if it is this many times any other within a second.
+_SHIFT_METRES, _SHIFT_CONTRAST = 0.06, 3.5
+_MIN_SHIFT_RATE = 15.0  # With fewer frames a second, a quick movement looks like such a step.
 _ABSENCE_SECONDS = 0.5
 _BRIEF_SECONDS, _BRIEF_SHARE = 1.0, 0.25
 
@@ -114,6 +119,26 @@ def _check_jumps(person: PersonMetrics, take: TakeMetrics) -> Fault | None:
     return Fault(Level.CHECK, "the hips jump", jumps) if jumps else None
 
 
+def _check_shifts(person: PersonMetrics, take: TakeMetrics) -> Fault | None:
+    """A bump along two cameras' epipolar lines leaves them in agreement, but shifts the body."""
+    shifts, rate = person.shifts.astype(np.float32), take.motion.fps / person.step
+    if rate < _MIN_SHIFT_RATE:
+        return None
+    shifts[1:][np.diff(person.frames) > person.step] = np.nan
+    around = sliding_window_view(np.pad(shifts, ((2, 2), (0, 0)), constant_values=np.nan), 5, 0)
+    metres = np.nan_to_num(length(shifts - median(around, 3, empty=np.nan)))
+    reach, found = round(_WINDOW_SECONDS * rate), []
+    for row in np.flatnonzero((metres > _SHIFT_METRES) & (metres < _JUMP_METRES)):
+        near = metres[max(row - reach, 0) : row + reach + 1]
+        if (_SHIFT_CONTRAST * near > metres[row]).sum() == 1:
+            found.append(row)
+    if not found:
+        return None
+    found.sort(key=lambda row: -metres[row])
+    intervals = [Interval.spanning(person.frames[row : row + 1]) for row in found]
+    return Fault(Level.CHECK, f"by {100 * metres[found[0]]:.0f} cm", intervals)
+
+
 def _check_share(
     shares: np.ndarray, limits: tuple[float, float], person: PersonMetrics, take: TakeMetrics
 ) -> Fault | None:
@@ -195,6 +220,12 @@ def person_rules(stage: str) -> list[Rule]:
             "Identities may be mixed up",
             "Look at those frames in `mocap view`: two people may have been swapped.",
             _check_jumps,
+        ),
+        Rule(
+            "The whole body shifts at once",
+            "A camera may have been bumped there, or have dropped frames, and the motion after it "
+            "is then displaced. Use the part before with `range=`.",
+            _check_shifts,
         ),
         Rule(
             "Joints are missing",

@@ -93,10 +93,23 @@ def test_each_kind_of_evidence_reveals_an_error_while_the_cameras_agree(with_cam
 
 def test_feet_that_leave_the_floor_for_long_are_found_but_a_jump_is_not(walker):
     motion = walker(count=150)
-    motion.people["0"].positions[40:55, :, 2] += 0.4
+    positions, frames = motion.people["0"].positions, np.arange(150)[:, None]
+    positions[..., 2] += np.interp(frames, [40, 47, 54], [0, 0.4, 0])
     assert verdict_of(motion).findings == []
-    motion.people["0"].positions[90:, :, 2] += 0.3
-    assert "floor under them varies by 30 cm" in only_finding(motion)[1]
+    positions[..., 2] += np.interp(frames, [80, 90], [0, 0.3])
+    level, text = only_finding(motion)
+    assert level is Level.CHECK and "floor under them varies by 30 cm" in text
+    positions[..., :2] -= 0.9 * positions[..., :2].mean(axis=1, keepdims=True)
+    assert only_finding(motion)[0] is Level.GOOD  # So steep a rise is a box or a stair.
+
+
+def test_a_lasting_shift_of_the_whole_body_is_found_but_a_brief_one_is_not(walker):
+    motion = walker(count=150)
+    motion.people["0"].positions[30:34, :, 1] += 0.1
+    assert verdict_of(motion).findings == []
+    motion.people["0"].positions[100:, :, 1] += 0.1
+    level, text = only_finding(motion)
+    assert level is Level.CHECK and "shifts at once" in text and text.endswith("in frame 100.")
 
 
 def test_limbs_out_of_view_are_noted_and_the_rest_is_trusted(walker):
