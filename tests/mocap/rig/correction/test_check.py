@@ -155,7 +155,9 @@ def test_the_flags_turn_corrections_off_and_the_faults_are_still_said(trio):
     assert any('without `rig="fixed"`' in note for note in detections.notes)
     detections, _, found = check(faulty, sync="none")
     assert "offsets" not in detections.stats and kinds(found["uncertain"]) == [("cam2", "offset")]
-    assert check(trio, sync="cam2=0.05")[0].stats["offsets"]["cam2"] == 0.05
+    detections = check(trio, sync="cam2=0.1")[0]
+    assert detections.stats["offsets"]["cam2"] == 0.1
+    assert "started 0.100 s (3.0 frames) early" in detections.notes[0]
     assert check(faulty, sync="none", rig="fixed")[2]["checked"] == []
 
 
@@ -211,6 +213,18 @@ def test_a_skeleton_that_is_drawn_too_large_changes_nothing(exact_pair):
     keypoints[..., :2] = centres + 1.04 * (keypoints[..., :2] - centres)
     _, rig, found = check(with_view(exact_pair, 1, keypoints=keypoints))
     assert found["corrected"] == [] and rig.to_dict() == exact_pair.rig.to_dict()
+
+
+def test_so_does_one_that_is_enlarged_about_a_fixed_point(exact_pair):
+    """This is also what a zoom of either camera looks like, and a correction would gain nothing."""
+    track = exact_pair.truth.people["0"]
+    poses = track.positions - track.positions.mean(axis=1, keepdims=True) * [1, 1, 0]
+    truth = replace(exact_pair.truth, people={"0": replace(track, positions=poses)})
+    scene = simulate_detections(truth, exact_pair.rig, DetectorNoise.noise_only(0.004))
+    keypoints = scene.detections.views[1].keypoints.copy()
+    centre = keypoints[..., :2].mean((0, 1))
+    keypoints[..., :2] = centre + 1.04 * (keypoints[..., :2] - centre)
+    assert check(with_view(scene, 1, keypoints=keypoints))[2]["corrected"] == []
 
 
 def test_a_camera_held_by_hand_is_said_and_not_corrected(exact_pair):

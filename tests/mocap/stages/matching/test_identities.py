@@ -127,6 +127,20 @@ def test_a_picture_is_nobody_but_a_person_who_stands_still_is(event, people, see
     assert any("picture" in note for note in matches.notes) == (event == "poster")
 
 
+@pytest.mark.parametrize(("metres", "people"), [(0.1, 1), (0.3, 2)])
+def test_a_second_track_on_one_body_is_dropped_but_a_hug_is_not(alone, metres, people):
+    poses = alone.truth.people["0"].positions
+    assert len(match_scene(film(alone, poses, poses + np.array([metres, 0, 0]))).people) == people
+
+
+@pytest.mark.parametrize(("gap", "first"), [(0, 0), (12, 32)])
+def test_a_brief_sighting_by_one_camera_must_lead_to_the_person(alone, edit, gap, first):
+    def hide(v, frame, owner, keypoints):
+        return (frame >= 20 + gap) | ((frame < 20) & (v == 0))
+
+    assert spans(match_scene(edit(alone, hide))) == [(first, 179)]
+
+
 @pytest.mark.parametrize("absent", ["left_wrist", "left_", "_hip", "nose"])
 def test_a_detector_may_lack_any_joints(absent):
     take = draw_event(0, event="hidden", cameras=2)
