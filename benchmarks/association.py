@@ -13,6 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from statistics import mean, median
 
+from benchmarks.results import publish
 from calib.camera import Rig
 from mocap.data import Detections, Motion
 from mocap.errors import MocapError
@@ -29,12 +30,19 @@ from mocap.stages.triangulation.stage import triangulate
 
 Row = tuple[str, str]
 _EVENT_SEEDS = range(1000, 1040)  # Matching was developed on lower seeds.
+_CAMERAS, _SPEED = "Cameras and matching", "Speed and memory"
+_TABLES = {
+    "accuracy": (_CAMERAS, "Matching and triangulation alone, on Shelf and Campus"),
+    "identity": (_CAMERAS, "Identities in a simulated crowd"),
+    "events": (_CAMERAS, "Identities through simulated events"),
+    "speed": (_SPEED, "The speed of matching and triangulation"),
+    "cold": (_SPEED, "Compiling matching and triangulation"),
+}
 _FIRST_RUN = """
 import time
 from mocap.research.simulation.scene import simulate
 scene, start = simulate(), time.perf_counter()
 from mocap.stages.matching.stage import match
-from mocap.stages.matching.summary import AMBIGUITIES
 from mocap.stages.triangulation.stage import triangulate
 triangulate(match(scene.detections, scene.rig))
 print(time.perf_counter() - start)
@@ -125,8 +133,9 @@ def main() -> None:
         parser.error(f"no part is called {', '.join(sorted(unknown))}")
     for name in arguments.parts or parts:
         try:
-            for what, figures in parts[name](arguments.data):
-                print(f"{what:64}{figures}", flush=True)
+            rows = parts[name](arguments.data)
+            command = f"python -m benchmarks.association {name}"
+            publish(*_TABLES[name], ["input", "result"], rows, command=command)
         except MocapError as error:
             print(f"{name}: {error}", file=sys.stderr)
 

@@ -15,7 +15,10 @@ from pathlib import Path
 import numpy as np
 
 import mocap
+from benchmarks.results import publish
 from calib.camera import Camera, Rig
+from mocap.analysis.verdict.metrics import measure_take
+from mocap.analysis.verdict.rules import assess
 from mocap.commands import console
 from mocap.data import Detections, Matches, Motion, View
 from mocap.geometry.vectors import unit
@@ -33,10 +36,13 @@ FAULTS = (
     "sound", "biased", "large_skeleton", "out_of_sync", "drifting", "rotated", "moved", "zoomed",
     "other_lens", "stale_calibration", "bumped", "handheld", "mirrored",
 )  # fmt: skip
-REAL_FAULTS = ("large_skeleton", "out_of_sync", "rotated", "moved", "zoomed", "bumped", "mirrored")
-_FRESH = 10_000  # The method was developed on lower seeds, and on the validation clips.
+REAL_FAULTS = (
+    "sound", "large_skeleton", "out_of_sync", "rotated", "moved", "zoomed", "bumped", "mirrored",
+)  # fmt: skip
+_FRESH = 60_000  # The method was developed on lower seeds, and on the validation clips.
+_TOPIC = "Cameras and matching"
 _REAL_SECONDS = 8  # The end of a real take is used.
-_HARM = 10.0  # millimetres
+_HARM, _GOOD, _BAD = 10.0, 20.0, 50.0  # millimetres
 _SAME_PERSON = 1.0  # A pose is scored against the nearest true one within this many metres.
 
 
@@ -137,15 +143,37 @@ def millimetres(take: Take, motion: Motion) -> float:
     return 1000 * float(joined.mean()) if len(joined) else np.inf
 
 
-def score(take: Take) -> tuple[float, float]:
-    """The errors at the triangulated stage, by default and with the calibration fixed."""
-    motion = fixed = mocap.triangulate(mocap.match(take.detections, take.rig))
+def score(take: Take, motion: Motion) -> tuple[float, float]:
+    """The errors of the default's triangulated motion, and of that with the calibration fixed."""
+    fixed = motion
     if any(isinstance(fault, Pose | Bump | Mirror) for fault in RigCheck.of(motion).corrected):
         fixed = mocap.triangulate(mocap.match(take.detections, take.rig, rig_mode="fixed"))
     return millimetres(take, motion), millimetres(take, fixed)
 
 
-def show(takes: list[Take], scores: np.ndarray) -> None:
+def is_trusted(motion: Motion) -> bool:
+    return not assess(measure_take(mocap.refine(mocap.complete(motion)))).level
+
+
+def show_verdicts(takes: list[Take], errors: np.ndarray, trusted: np.ndarray) -> None:
+    """A fault is blamed for a warning only if the same cameras are trusted without it."""
+    sound = {x.name: own for x, own in zip(takes, trusted, strict=True) if x.fault == "sound"}
+    faulty = np.array([take.fault != "sound" for take in takes])
+    usable = np.array([sound[take.name] for take in takes])
+    groups = {
+        "without a fault": ~faulty,
+        f"under {_GOOD:.0f} mm, and trusted without the fault": faulty & usable & (errors < _GOOD),
+        f"under {_GOOD:.0f} mm, and not trusted without it": faulty & ~usable & (errors < _GOOD),
+        f"over {_BAD:.0f} mm": errors > _BAD,
+    }
+    rows = [[name, own.sum(), trusted[own].sum()] for name, own in groups.items()]
+    title, note = "The verdict on real detections", "The takes are those of the table before."
+    publish(_TOPIC, title, ["", "takes", "trusted"], rows, note)
+    for n in np.flatnonzero(np.where(trusted, errors > _BAD, usable & (errors < _GOOD))):
+        console.say(f"Misjudged: {takes[n].name}, {takes[n].fault}, {errors[n]:.0f} mm")
+
+
+def show(takes: list[Take], scores: np.ndarray, title: str, note: str) -> None:
     harmed, faults = scores[:, 0] > scores[:, 1] + _HARM, np.array([x.fault for x in takes])
     rows = []
     for fault in dict.fromkeys(faults):
@@ -153,7 +181,8 @@ def show(takes: list[Take], scores: np.ndarray) -> None:
         medians = [f"{median:.0f}" for median in np.median(scores[own], axis=0)]
         gained = scores[own, 0] < scores[own, 1] - _HARM
         rows.append([fault, own.sum(), *medians, gained.sum(), harmed[own].sum()])
-    console.table(["fault", "takes", "median mm", "fixed", "10 mm better", "10 mm worse"], rows)
+    header = ["fault", "takes", "median mm", "with `--rig fixed`", "10 mm better", "10 mm worse"]
+    publish(_TOPIC, title, header, rows, f"{note} Both columns have their clocks corrected.")
     for n in np.flatnonzero(harmed):
         errors = f"{scores[n, 0]:.0f} mm against {scores[n, 1]:.0f}"
         console.say(f"Worse: {takes[n].name}, {takes[n].fault}, {errors}")
@@ -169,9 +198,21 @@ def main() -> None:
     if given.real:
         rng = np.random.default_rng(given.first)
         takes = [take for folder in given.real for take in real_takes(folder, rng)]
+        title = "The rig's correction on real detections"
+        note = (
+            f"Faults were put into two, three and all cameras of "
+            f"{', '.join(folder.name for folder in given.real)}. The error is the distance of the "
+            "triangulated limb joints from those without the fault."
+        )
     else:
         takes = list(simulated_takes(range(given.first, given.first + given.takes), given.data))
-    show(takes, np.array([score(take) for take in takes]))
+        title = "The rig's correction on simulated takes"
+        note = "The error is the mean over the triangulated limb joints, with no alignment."
+    motions = [mocap.triangulate(mocap.match(take.detections, take.rig)) for take in takes]
+    scores = np.array([score(*pair) for pair in zip(takes, motions, strict=True)])
+    show(takes, scores, title, note)
+    if given.real:
+        show_verdicts(takes, scores[:, 0], np.array([is_trusted(x) for x in motions]))
 
 
 if __name__ == "__main__":

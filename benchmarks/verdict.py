@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import mocap
+from benchmarks.results import publish
+from calib.people.association import triangulate
 from mocap.analysis.verdict.findings import Level
 from mocap.analysis.verdict.metrics import measure_take
 from mocap.analysis.verdict.rules import assess
@@ -29,7 +31,8 @@ from mocap.stages.completion.methods import open_method
 from mocap.stages.completion.stage import complete_with, refine_with
 
 _KINDS = (*FAULTS, "other_lens", "large_skeleton", "biased", *EVENTS)
-_FIRST_SEED = 5000  # The verdict was developed on lower seeds, and on the `val` clips.
+_FIRST_SEED = 70_000  # The verdict was developed on lower seeds, and on the `val` clips.
+_BIAS_METRES = 0.005  # Any real detector's keypoints have lasting errors of this size.
 _GOOD_MM, _BAD_MM, _MAX_DEGREES = 20, 50, 10
 
 
@@ -59,17 +62,37 @@ def draw(seed: int, clips: list[np.ndarray]) -> FaultyTake:
     return draw_event(seed, clips, kind) if kind in EVENTS else draw_take(seed, clips, kind)
 
 
-def _have_one_build(take: FaultyTake, error: float) -> bool:
-    """Whether the limbs of a relay's two people differ by less than the joints' error."""
+def _limb_lengths(poses: np.ndarray) -> np.ndarray:
     ends = [[BODY_JOINTS.index(f"left_{joint}") for joint in e] for e in LONG_SEGMENTS.values()]
     start, end = np.transpose(ends)
-    first, second = np.nanmedian(length(take.poses[:, :, start] - take.poses[:, :, end]), axis=0)
+    return length(poses[..., start, :] - poses[..., end, :])
+
+
+def _have_one_build(take: FaultyTake, error: float) -> bool:
+    """Whether the limbs of a relay's two people differ by less than the joints' error."""
+    first, second = np.nanmedian(_limb_lengths(take.poses), axis=0)
     return bool(np.sqrt(np.mean((first - second) ** 2)) < error)
+
+
+def _fits_exact_keypoints(take: FaultyTake) -> bool:
+    """Whether a wrong calibration makes exact keypoints meet, in limbs that keep their length."""
+    if take.true_rig is None:
+        return False
+    poses, cameras = take.poses[:, 0], take.rig.cameras
+    pixels = np.stack([camera.project(poses) for camera in take.true_rig.cameras], axis=1)
+    points = triangulate(dict(enumerate(cameras)), pixels)
+    misses = [
+        length(np.cross(points - camera.centre, camera.rays(pixels[:, v])))
+        for v, camera in enumerate(cameras)
+    ]
+    changes = (_limb_lengths(points) - _limb_lengths(poses)).std(axis=0)
+    return bool(np.mean(misses) < _BIAS_METRES and changes.max() < _BIAS_METRES)
 
 
 def judge(seed: int, take: FaultyTake, motion: Motion) -> Outcome:
     verdict, (error, identities) = assess(measure_take(motion)), compare(take, motion)
     hidden = take.fault == "relay" and identities == "mixed" and _have_one_build(take, error)
+    hidden |= 1000 * error > _BAD_MM and _fits_exact_keypoints(take)
     reason = verdict.findings[0].title if verdict.level else ""
     errors = 1000 * error, take.up_error(motion), identities
     return Outcome(seed, take.fault, len(take.rig.cameras), *errors, hidden, verdict.level, reason)
@@ -106,16 +129,26 @@ def show(outcomes: list[Outcome]) -> None:
 
     groups: dict[str, Callable[[Outcome], bool]] = {
         "under 20 mm, with identities and up right": lambda o: o.is_good,
-        "  with two cameras": lambda o: o.is_good and o.cameras == 2,
+        "of those, with two cameras": lambda o: o.is_good and o.cameras == 2,
         "20 to 50 mm": lambda o: o.millimetres >= _GOOD_MM and not o.is_wrong,
         "over 50 mm, or a wrong identity": lambda o: o.is_wrong and not o.hidden,
-        "  over 150 mm, or nobody": lambda o: o.millimetres > 150,
-        "  a wrong identity": lambda o: bool(o.identities) and not o.hidden,
+        "of those, over 150 mm or nobody": lambda o: o.millimetres > 150 and not o.hidden,
+        "of those, a wrong identity": lambda o: bool(o.identities) and not o.hidden,
         "wrong, and no data could reveal it": lambda o: o.hidden,
         "up over 10 degrees off": lambda o: o.degrees > _MAX_DEGREES,
     }
     header = ["", "takes", *(level.label for level in Level)]
-    console.table(header, [row(*group) for group in groups.items()])
+    publish(
+        "Cameras and matching",
+        "The verdict against the true error",
+        header,
+        [row(*group) for group in groups.items()],
+        f"{len(outcomes)} simulated takes of 3 to 4 s with 2 to 6 cameras, most with a fault of "
+        "the rig or the detector, or an event that confuses identities. The error is the mean over "
+        "refined limb joints, with no alignment. No data reveals a newcomer whose limbs differ by "
+        "less than that error, or a calibration under which exact keypoints meet, and limbs keep "
+        f"their length, within {1000 * _BIAS_METRES:.0f} mm.",
+    )
     for o in outcomes:
         too_well = (o.is_wrong or o.degrees > _MAX_DEGREES) and not o.level
         if too_well or (o.is_good and o.level):

@@ -43,6 +43,7 @@ class FaultyTake:
     up_option: str | None  # the user's --up
     poses: np.ndarray  # [T, people, 19, 3] on the first camera's clock
     up: np.ndarray
+    true_rig: Rig | None = None  # where the calibration is wrong
 
     def mean_error(self, motion: Motion) -> float:
         """Metres over the limb joints that have a position, with no alignment; inf for none.
@@ -261,6 +262,7 @@ def draw_take(
         None if setup.up_option is None else describe_up(rotation @ setup.up_option),
         setup.poses[_MARGIN:] @ rotation.T + shift,
         rotation @ UP,
+        Rig(tuple(setup.cameras)).transformed(1, rotation, shift) if setup.calibrated else None,
     )
 
 
