@@ -7,24 +7,29 @@ from __future__ import annotations
 
 import argparse
 import os
+import tarfile
 import tempfile
 from dataclasses import dataclass
 from itertools import starmap
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from benchmarks import processes
 from benchmarks.results import publish
 from mocap.body.person import tree_of
 from mocap.body.retarget.animation import Performance, Scene
-from mocap.body.retarget.figure import CONVENTIONS, build_figure
+from mocap.body.retarget.figure import BVH_CONVENTIONS, CONVENTIONS, build_figure
 from mocap.body.retarget.humanoid import Humanoid
 from mocap.body.retarget.target import Target
 from mocap.body.retarget.timeline import Timeline
 from mocap.body.signals import true_runs
+from mocap.body.stage import as_body
 from mocap.data import Body, BodyTrack
 from mocap.geometry.vectors import angle_between, length
+from mocap.io.importing import import_path
+from mocap.io.motion.bvh import parse_bvh
 from mocap.io.motion.character import SIDES, Character, SkinnedMesh
 from mocap.io.motion.character_file import read_character
 from mocap.pipeline.body import opened_body
@@ -42,6 +47,7 @@ TAKES = {
     "phone-walk": ["phone/walk/videos", "--height", "1.6"],
     "phone-squat": ["phone/squat/videos", "--height", "1.68"],
 }
+_JUMP = 45  # degrees in one frame
 _TOUCHING = 0.005  # metres above the lowest vertex
 _LIMBS = (
     {"UpperArm": "humerus", "LowerArm": "ulna", "Hand": "hand"},
@@ -97,10 +103,14 @@ def steps(
     return np.reshape(found, (-1, 2))
 
 
-def largest_turn(rotations: np.ndarray) -> float:
-    """Degrees, between consecutive rotations [T, B, 3, 3]."""
+def turns(rotations: np.ndarray) -> np.ndarray:
+    """[T - 1, B] degrees between consecutive rotations [T, B, 3, 3]."""
     cosines = ((rotations[1:] * rotations[:-1]).sum(axis=(2, 3)) - 1) / 2
-    return float(np.degrees(np.arccos(cosines.min(initial=1).clip(-1, 1))))
+    return np.degrees(np.arccos(cosines.clip(-1, 1)))
+
+
+def largest_turn(rotations: np.ndarray) -> float:
+    return float(turns(rotations).max(initial=0))
 
 
 @dataclass(frozen=True)
@@ -156,23 +166,65 @@ def _publish_walk(body: Body, avatar: Character) -> None:
 
 def _take_row(name: str, body: Body) -> list[str]:
     free, locked = ([score(body, p, None, lock) for p in body.people] for lock in (False, True))
-    turns = (f"{max(each.turn for each in scores):.0f}" for scores in (free, locked))
+    largest = (f"{max(each.turn for each in scores):.0f}" for scores in (free, locked))
     soles = (f"{np.median(each.steps[:, 1]):.1f}" for each in locked if len(each.steps))
-    return [name, f"{body.fps:.0f}", *turns, ", ".join(soles)]
+    return [name, f"{body.fps:.0f}", *largest, ", ".join(soles)]
+
+
+def _jumps(path: Path) -> list[list[str]]:
+    """Where a bone jumps and the performer's in this BVH does not: with free and locked feet."""
+    bvh, body = parse_bvh(path.read_text(), path.name), as_body(import_path(path))
+    theirs = maximum_filter1d(turns(bvh.local()[1]), 3, axis=0)  # in this frame or beside it
+    (track,), found = body.people.values(), []
+    humanoid = Humanoid(track.shape, fingers=False)
+    figure = build_figure(humanoid, BVH_CONVENTIONS["mixamo"])
+    timeline, names = Timeline(0, len(bvh) - 1, body.fps, body.fps), figure.armature.names
+    for lock in (False, True):
+        clip = Performance(track, humanoid, figure, Scene.on_floor(body.world, lock)).clip(timeline)
+        assert clip is not None
+        ours = turns(clip.rotations[:])
+        found.append(
+            [
+                f"{path.stem}, frame {row}, {names[bone]}: {ours[row, bone]:.0f}"
+                for row, bone in np.argwhere(ours > _JUMP)
+                if names[bone] not in bvh.names
+                or theirs[row, bvh.names.index(names[bone])] <= _JUMP
+            ]
+        )
+    return found
+
+
+def _publish_jumps(archive: Path, scratch: Path) -> None:
+    with tarfile.open(archive) as clips:
+        clips.extractall(scratch, filter="data")
+    found = [_jumps(path) for path in sorted(scratch.rglob("*.bvh"))]
+    jumps = [[jump for clip in found for jump in clip[lock]] for lock in (0, 1)]
+    publish(
+        "Characters",
+        "Bones that jump where the performer's do not",
+        ["feet locked", "jumps", "clip, frame, bone: degrees"],
+        [
+            [lock, len(each), "; ".join(each)]
+            for lock, each in zip(("no", "yes"), jumps, strict=True)
+        ],
+        f"Turns of over {_JUMP} degrees in a frame, in the body that is fitted to the joints of "
+        f"each of ACCAD's {len(found)} clips at 30 Hz.",
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, help="keeps the takes' output folders")
     cache = parser.parse_args().cache
-    avatar = read_character(Path(os.environ["MOCAP_DATA"], "character/brunette-t.glb")).character
-    rows = []
+    data, rows = Path(os.environ["MOCAP_DATA"]), []
+    avatar = read_character(data / "character/brunette-t.glb").character
     with tempfile.TemporaryDirectory() as scratch:
         for name in TAKES:
             with opened_body(take_folder(name, cache or Path(scratch))) as body:
                 if name == "opencap-walk":
                     _publish_walk(body, avatar)
                 rows.append(_take_row(name, body))
+        _publish_jumps(data / "motion/accad.tar.xz", Path(scratch, "accad"))
     publish(
         "Characters",
         "The largest turn of a bone in one frame",
