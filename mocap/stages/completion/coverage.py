@@ -21,7 +21,10 @@ _LONG_GAP = 0.75  # Gaps of this many seconds or more get windows of their own.
 # visible only if, in the seconds nearby, it is measured well for a while or is seen very often.
 _NEARBY = 4.0
 _MEASURED_SECONDS, _MEASURED_SHARE, _SEEN_SHARE = 0.5, 0.2, 0.4
-_LEG_PARTS = ("knee", "ankle", "heel", "toe")
+# In either case that joint of one leg or the other must be clear for a while: its confidence in a
+# view is this share of the trunk's. A body hides one of its legs, but furniture hides both.
+_CLEAR_SHARE = 0.5
+_LEG_PARTS = {"knee": ("knee",), "ankle": ("ankle", "heel", "toe")}  # by the joint that decides
 _LIMBS = body.indices("shoulder", "elbow", "wrist", "hip", "knee", "ankle")
 
 
@@ -96,9 +99,10 @@ def find_fillable(reader: TrackReader, rows: slice, segment: slice, max_gap: flo
     for flags in (seen, measured):  # Any point of the head locates the others.
         flags[:, head] = flags[:, head].any(1, keepdims=True)
     allowed = _gap_lengths(seen, frames) <= round(max_gap * reader.fps)
-    visible = _is_visible(seen, measured, frames, reader.fps)
-    legs = [joint for joint, name in enumerate(reader.joint_names) if name.endswith(_LEG_PARTS)]
-    allowed[:, legs] &= visible[:, legs]
+    for joint, parts in _LEG_PARTS.items():
+        own = [index for index, name in enumerate(reader.joint_names) if name.endswith(parts)]
+        clear = _is_clear(reader, around, joint)
+        allowed[:, own] &= _is_visible(seen, measured, clear, frames, reader.fps)[:, own]
     return allowed[rows.start - around.start : rows.stop - around.start]
 
 
@@ -109,15 +113,26 @@ def _gap_lengths(seen: np.ndarray, frames: np.ndarray) -> np.ndarray:
     return after[::-1] - before - 1
 
 
+def _is_clear(reader: TrackReader, rows: slice, joint: str) -> np.ndarray:
+    """bool [T]: the detector is fairly sure of the left or the right `joint`."""
+    track = reader.track
+    if track.confidence is None or track.views is None:
+        return np.ones(rows.stop - rows.start, bool)
+    in_a_view = reader.mapping.select(track.confidence[rows] / track.views[rows].clip(1), 0)
+    trunk = in_a_view[:, body.TORSO].max(1)
+    return in_a_view[:, body.indices(joint)].max(1) > _CLEAR_SHARE * trunk
+
+
 def _is_visible(
-    seen: np.ndarray, measured: np.ndarray, frames: np.ndarray, fps: float
+    seen: np.ndarray, measured: np.ndarray, clear: np.ndarray, frames: np.ndarray, fps: float
 ) -> np.ndarray:
     """bool [T, J]: the cameras really see the joint around this frame."""
     reach = _NEARBY * fps
-    in_view = _count_nearby(np.any(seen, axis=1)[:, None], frames, reach)
+    in_view = _count_nearby(np.max(seen, axis=1, keepdims=True), frames, reach)
     enough = np.minimum(_MEASURED_SECONDS * fps, _MEASURED_SHARE * in_view)
     well_measured = _count_nearby(measured, frames, reach) > enough
-    return well_measured | (_count_nearby(seen, frames, reach) > _SEEN_SHARE * in_view)
+    often_seen = _count_nearby(seen, frames, reach) > _SEEN_SHARE * in_view
+    return (well_measured | often_seen) & (_count_nearby(clear[:, None], frames, reach) > enough)
 
 
 def _count_nearby(flags: np.ndarray, frames: np.ndarray, reach: float) -> np.ndarray:

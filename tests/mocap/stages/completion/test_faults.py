@@ -44,6 +44,21 @@ def test_a_detectors_short_guess_at_hidden_legs_invents_no_legs(walk, motion_of)
     assert np.isfinite(result(motion_of(positions))[:75, LEGS]).all()
 
 
+@pytest.mark.parametrize("scale", [1.0, 0.6])  # Detectors' confidences differ in scale.
+def test_steady_guesses_at_both_legs_invent_none_but_a_far_leg_is_filled(walk, motion_of, scale):
+    positions = with_noise(walk(4), 0.005)
+    positions[50:70, LEGS] = np.nan
+
+    def filled(doubtful):
+        confidence = np.isfinite(positions[..., 0]) * 2 * scale
+        confidence[:, doubtful] *= 0.4
+        motion = motion_of(positions, confidence=confidence, views=2 * (confidence > 0))
+        return np.isfinite(result(motion)[50:70, LEGS])
+
+    assert not filled(LEGS).any()
+    assert filled(LEGS[::2]).all()
+
+
 def test_a_long_gap_does_not_depend_on_where_the_take_ends(walk, motion_of):
     truth = walk(8)
     positions = truth.copy()
