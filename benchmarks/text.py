@@ -15,18 +15,28 @@ import numpy as np
 
 import mocap
 from benchmarks.gaps import Bench, as_motion
+from benchmarks.results import publish
 from mmdm import body
 from mocap.geometry.vectors import length
+from mocap.stages.inbetween.gap_filling import load_model
+from mocap.stages.inbetween.prompts import read_prompt
 
-# No paraphrase is among the phrases that prompts are compared with.
+# These were written after the phrases that prompts are compared with, and changed none of them.
 PARAPHRASES = {
-    "jump": ("the man hops upward", "bound off the floor", "she takes off and lands again"),
-    "crouch": ("squatting low", "he ducks under something", "sink down on bent knees"),
-    "sit down": ("please be seated", "the woman sits on a couch", "drop into a chair"),
-    "kick": ("boot a can", "he kicks out hard", "hit something with one foot"),
-    "wave": ("waving bye-bye", "she greets a friend with her hand", "gesture hello"),
-    "turn around": ("rotate to face backwards", "he spins on his heel", "do a 180"),
-    "walk": ("a person strolls along", "take a couple of paces", "trudge forwards"),
+    "jump": "the man hops upward|propel yourself skyward|a quick leap straight up|"
+    "she springs high and lands|bob up off the floor|hurl the body upwards",
+    "crouch": "squatting low|he ducks under something|sink down on bent knees|"
+    "dip into a low position|get down and hide|fold the legs and drop the hips",
+    "sit down": "please be seated|the woman sits on a couch|drop into a chair|"
+    "ease back onto a bench|take your place on the seat|he flops onto the sofa",
+    "kick": "he kicks out hard|hit something with one foot|take a penalty|"
+    "whip one leg upwards|send the football flying|a martial arts leg strike",
+    "wave": "waving bye-bye|she greets a friend with her hand|gesture hello|"
+    "wiggle a hand in farewell|welcome someone from afar|flag down a taxi",
+    "turn around": "rotate to face backwards|he spins on his heel|wheel round|"
+    "switch to the opposite heading|twist about to see what is behind|show us your back",
+    "walk": "a person strolls along|take a couple of paces|trudge forwards|"
+    "cross the room|she ambles ahead|approach at an easy gait",
 }
 HIPS, KNEES, ANKLES, SHOULDERS, WRISTS = (
     body.indices(part) for part in ("hip", "knee", "ankle", "shoulder", "wrist")
@@ -99,16 +109,29 @@ def main() -> None:
     people = [x for clips in sets for x in find_standing(clips, given.frames + 2 * _CONTEXT, 4)]
     settings = mocap.InbetweenSettings(ckpt=given.ckpt, text_scale=given.scale, samples=5)
 
-    def verdicts(text: str) -> list[set[str]]:
-        gap = _CONTEXT, _CONTEXT + given.frames
-        made = mocap.regenerate(as_motion(people, 30), *gap, replace(settings, text=text))
-        return [judge(track.positions[_CONTEXT - 1 :]) for track in made.people.values()]
+    net, gap, judged = load_model(settings), (_CONTEXT, _CONTEXT + given.frames), {}
 
-    print(f"{len(people)} people, {settings.samples} samples each; the share that show the action")
-    print(f"any action without a prompt: {np.mean([bool(found) for found in verdicts('')]):.0%}")
-    for action, paraphrases in PARAPHRASES.items():
-        for text in (action, *paraphrases):
-            print(f"{np.mean([action in found for found in verdicts(text)]):5.0%}  {text}")
+    def verdicts(text: str) -> list[set[str]]:
+        """Texts that are read alike give the same motion, so it is generated once."""
+        cues = read_prompt(text, net).cues
+        if cues not in judged:
+            made = mocap.regenerate(as_motion(people, 30), *gap, replace(settings, text=text))
+            judged[cues] = [judge(t.positions[_CONTEXT - 1 :]) for t in made.people.values()]
+        return judged[cues]
+
+    def share(action: str, texts: list[str]) -> str:
+        return f"{np.mean([action in found for text in texts for found in verdicts(text)]):.0%}"
+
+    rows = [
+        [action, share(action, [""]), share(action, [action]), share(action, others.split("|"))]
+        for action, others in PARAPHRASES.items()
+    ]
+    note = (
+        f"The share of results that show the action, judged by rules on the joints. {len(people)} "
+        f"held-out people stand, and {given.frames} frames are generated {settings.samples} times."
+    )
+    header = ("action", "no prompt", "its name", "six paraphrases")
+    publish("In-betweening", "Text prompts", header, rows, note)
 
 
 if __name__ == "__main__":

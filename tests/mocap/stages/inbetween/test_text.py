@@ -6,7 +6,8 @@ from benchmarks.text import PARAPHRASES, judge
 from mmdm import body
 from mocap import InbetweenSettings, inbetween, regenerate
 from mocap.errors import MocapError
-from mocap.stages.inbetween.prompts import PHRASES, find_action
+from mocap.stages.inbetween.gap_filling import load_model
+from mocap.stages.inbetween.prompts import PHRASES, find_action, read_prompt
 from mocap.stages.inbetween.stage import INBETWEEN
 
 
@@ -35,6 +36,19 @@ def test_clauses_follow_each_other_and_name_their_side():
     assert left > right + 0.2
 
 
+@pytest.mark.parametrize(
+    ("text", "actions"),
+    [
+        ("squat down and stand up", ["crouch"]),
+        ("raise a hand and wave", ["wave right"]),
+        ("hop, then leap", ["jump", "jump"]),
+    ],
+)
+def test_clauses_that_describe_one_action_give_it_all_the_time(text, actions):
+    prompt = read_prompt(text, load_model(InbetweenSettings()))
+    assert [cue.action for cue in prompt.cues] == actions
+
+
 def test_aligning_puts_the_second_motion_where_the_text_leads():
     settings = InbetweenSettings(frames=120, text="turn around and walk", align=True)
     poses = inbetween(standing(10), standing(10), settings).people["0"].positions
@@ -43,13 +57,13 @@ def test_aligning_puts_the_second_motion_where_the_text_leads():
 
 
 def test_what_the_model_cannot_do_gets_a_note():
-    result = perform("don't jump, dance, wave", 20)
+    result = perform("don't jump, dance, then wave", 20)
     ignored, vague, short = result.notes
     assert "don't jump" in ignored and "dance: this has little effect" in vague and "0.9 s" in short
 
 
 def test_paraphrases_are_understood_and_nonsense_is_not():
-    cases = {text: action for action, texts in PARAPHRASES.items() for text in texts}
+    cases = {text: action for action, texts in PARAPHRASES.items() for text in texts.split("|")}
     assert not cases.keys() & set(", ".join(PHRASES.values()).split(", "))
     try:
         right = [find_action(text).startswith(action) for text, action in cases.items()]
