@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from mmdm.checkpoint import read_checkpoint
+from mmdm.checkpoint import Checkpoint, read_checkpoint
 from mmdm.inbetween import smpl
 from mmdm.inbetween.curves import resample_held
 from mmdm.inbetween.features import (
@@ -48,7 +48,11 @@ class SamplerSettings:
 
 def load_denoiser(path: str | Path, actions: tuple[str, ...] | None = None) -> Denoiser:
     """Load a checkpoint of `InbetweenTask`. If it knows no actions, it gets untrained `actions`."""
-    checkpoint = read_checkpoint(path, KIND)
+    return restore_denoiser(read_checkpoint(path, KIND), actions)
+
+
+def restore_denoiser(checkpoint: Checkpoint, actions: tuple[str, ...] | None = None) -> Denoiser:
+    """As `load_denoiser`. A checkpoint from before the actions is migrated to today's network."""
     settings = {k: v for k, v in checkpoint.settings.items() if k not in ("clip", "clip_size")}
     weights = {k.removeprefix("denoiser."): v for k, v in checkpoint.tensors.items()}
     with checkpoint.explain_misfit(), torch.random.fork_rng(devices=[]):

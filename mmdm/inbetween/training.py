@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mmdm.checkpoint import Checkpoint
 from mmdm.inbetween import smpl
 from mmdm.inbetween.features import (
     CONTACTS,
@@ -20,6 +21,7 @@ from mmdm.inbetween.features import (
     joint_positions,
     known_frames,
 )
+from mmdm.inbetween.generation import restore_denoiser
 from mmdm.inbetween.network import KIND, Condition, Denoiser
 from mmdm.nn.vectors import length, unit
 from mmdm.training.loop import Batch, Task
@@ -63,6 +65,15 @@ class InbetweenTask(Task):
 
     def describe(self) -> dict[str, Any]:
         return asdict(self.denoiser.settings)
+
+    def migrate(self, state: Checkpoint) -> bool:
+        if "vocabulary" not in state.settings:
+            return False
+        migrated = restore_denoiser(state, self.denoiser.settings.actions)
+        if migrated.settings != self.denoiser.settings:
+            return False
+        self.denoiser.load_state_dict(migrated.state_dict())
+        return True
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         net, features, rate = self.denoiser, batch["features"], batch["rate"]
