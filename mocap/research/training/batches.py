@@ -18,6 +18,7 @@ from mmdm.prior.retrieval import Exemplars
 from mmdm.training.loop import Batch
 from mocap.research.training.clips import AugmentedClip, WindowSampler, cut_out_jumps
 from mocap.research.training.corruption import corrupt
+from mocap.research.training.presets import WindowShares
 
 Sample = dict[str, np.ndarray]
 # Making a window costs about as much as a training step on it, so each block of
@@ -30,6 +31,8 @@ _JUMP_SHARE = 0.05  # of the windows
 _JUMP_FRAMES, _MIN_FRAMES_AFTER_CUT, _BEGINS_IN_JUMP_PROBABILITY = 6, 24, 0.4
 _UNSEEN_HEAD_WEIGHT = 0.3  # loss weight of a head point that only the others locate
 _REBUILT_HEAD_WEIGHT = 0.4  # loss weight of the head in rebuilt clips, where its yaw is a guess
+# In a window with no future only the newest frames are of use, so they get this loss weight.
+_NEWEST_FRAMES, _NEWEST_WEIGHT = 4, 6
 
 
 def _stack(samples: Sequence[Sample]) -> Batch:
@@ -61,12 +64,17 @@ def _choose_flight(
     return replace(stretch, window=window, contact=stretch.contact[skip:]), [*range(4, 4 + length)]
 
 
-def _prior_sample(sampler: WindowSampler, frames: int, rng: np.random.Generator) -> Sample:
+def _prior_sample(
+    sampler: WindowSampler, frames: int, shares: WindowShares, rng: np.random.Generator
+) -> Sample:
+    one_view, no_future = rng.random(2) < (shares.one_view, shares.no_future)
     stretch = sampler.draw(rng, frames, int(rng.choice(_CONTEXT_FRAMES)))
+    if no_future:  # Retrieval must not look ahead either.
+        stretch = replace(stretch, positions=stretch.positions[: stretch.window.stop])
     stretch, flight = _choose_flight(stretch, rng)
     clean, rate = stretch.positions[stretch.window], stretch.rate
     lengths = _draw_lengths(clean, rng)
-    evidence = corrupt(clean, rate, lengths, rng, flight).evidence
+    evidence = corrupt(clean, rate, lengths, rng, flight, one_view).evidence
     evidence = evidence.map(lambda values: _pad(values, frames))
     seen = (evidence.kind != UNOBSERVED).any(0)
     given = np.isin(np.arange(len(seen)), body.RIGID) & seen & seen[body.PARENTS]
@@ -80,6 +88,8 @@ def _prior_sample(sampler: WindowSampler, frames: int, rng: np.random.Generator)
         weight[head] = np.maximum(weight[head], _UNSEEN_HEAD_WEIGHT)
         weight[: len(clean)] *= np.isfinite(clean[..., 0])
     weight[:, body.HEAD] *= 1.0 if stretch.clip.full_rate else _REBUILT_HEAD_WEIGHT
+    if no_future:
+        weight[: len(clean)][-_NEWEST_FRAMES:] *= _NEWEST_WEIGHT
     correction = _pad(np.nan_to_num(clean), frames) - base.positions
     target = rotate_by_heading(correction, base.heading.conj())
     return vars(inputs) | {
@@ -110,7 +120,7 @@ def _mirror(sample: Sample) -> Sample:
 
 
 def prior_batches(
-    sampler: WindowSampler, frames: int, size: int, seed: int
+    sampler: WindowSampler, frames: int, size: int, seed: int, shares: WindowShares
 ) -> Callable[[int], Batch]:
     """Return the function that makes batch number i for `PriorTask`."""
     jumps = WindowSampler(cut_out_jumps(sampler.clips))
@@ -121,7 +131,7 @@ def prior_batches(
         drawn = (
             jumps if jumps.clips and rng.random() < _JUMP_SHARE else sampler for _ in range(size)
         )
-        return [_prior_sample(one, frames, rng) for one in drawn]
+        return [_prior_sample(one, frames, shares, rng) for one in drawn]
 
     def batch(index: int) -> Batch:
         block, within = divmod(index, _BLOCK * _ECHOES)

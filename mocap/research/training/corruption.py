@@ -1,4 +1,4 @@
-"""Corruption of clean training windows: triangulated detector noise, or white noise and gaps.
+"""Corruption of clean training windows: detector noise in one view or several, or white noise.
 
 The probabilities and ranges cover the inputs that the pipeline gets. The ranges of
 the detector noise follow the reprojection errors of Shelf's and Campus's keypoints; their
@@ -17,6 +17,8 @@ from mmdm import body
 from mmdm.compiling import compiled
 from mmdm.evidence import MIN_NOISE, Evidence, estimate_jitter
 from mocap.geometry.point_fit import INLIER_SIGMAS, STUDENT_DOF, student_weight, variance_factor
+from mocap.geometry.vectors import Z_UP, length, unit
+from mocap.monocular.sighting import ray_covariance
 from mocap.research.simulation.keypoint_noise import (
     TYPICAL_CONFIDENCE,
     KeypointNoise,
@@ -59,6 +61,11 @@ ASSUMED_NOISE_FACTOR = (0.75, 1.5)
 _WHITER_DETECTOR_PROBABILITY = 0.35  # its errors average out, and the radius must follow
 _RAYS_PROBABILITY = 0.93  # rays can be switched off
 
+# One view's errors along the rays. The joints' relative depths are off by some metres, from a good
+# lifting network's error to a detector's own. The person's distance is off by a share of itself.
+_DEPTH_NOISE, _DISTANCE_NOISE = (0.02, 0.1), (0.003, 0.02)
+_ONE_VIEW_ERROR = 0.05  # in place of the triangulation error, for the masking weight
+
 _NO_NOISE_PROBABILITY, _HIGH_NOISE_PROBABILITY = 0.08, 0.28
 _LIMB_GAP_RATE, _LIMB_GAP_TIME = 0.6, (0.3, 1.3)  # a second; seconds
 _LOW_NOISE, _HIGH_NOISE = (0.002, 0.025), (0.025, 0.12)  # metres of white noise
@@ -88,16 +95,28 @@ class Triangulation:
     ray_direction: np.ndarray  # [T, J, 3] unit, from that camera
 
 
+@dataclass(frozen=True)
+class OneView:
+    """The result of `film_one_view`."""
+
+    camera: np.ndarray  # [3] its centre
+    points: np.ndarray  # [T, J, 3] on the detected rays, at noisy depths; NaN where undetected
+    covariance: np.ndarray  # [T, J, 3, 3] m^2
+    confidence: np.ndarray  # [T, J]
+
+
 def corrupt(
     clean: np.ndarray,
     rate: float,
     lengths: np.ndarray,
     rng: np.random.Generator,
     flight: Sequence[int] = (),
+    one_view: bool = False,
 ) -> CorruptedWindow:
     """Apply errors of a random kind and strength to `clean` [T, 19, 3] with bone `lengths`.
 
-    `flight` lists the frames in which the person is in the air.
+    `flight` lists the frames in which the person is in the air. With `one_view`, a single camera
+    films them throughout.
     """
     clean = clean.copy()
     absent = int(np.searchsorted(np.cumsum([*_ABSENT_PARTS.values()]), rng.random()))
@@ -111,6 +130,8 @@ def corrupt(
     if len(flight) >= _MIN_FLIGHT_FRAMES and rng.random() < _LOST_IN_FLIGHT_PROBABILITY:
         middle, half = rng.choice(flight), int(rng.uniform(*_LOST_IN_FLIGHT_TIME) * rate / 2)
         clean[max(middle - half, 2) : middle + half + 1] = np.nan
+    if one_view:
+        return _corrupt_as_one_view(clean, rate, rng)
     if rng.random() < _CAMERAS_PROBABILITY:
         return _corrupt_as_triangulated(clean, rate, lengths, rng)
     return _corrupt_as_imported(clean, rate, rng)
@@ -192,6 +213,10 @@ def _draw_detector(rng: np.random.Generator) -> KeypointNoise:
     )
 
 
+def _total_sigma(noise: KeypointNoise) -> float:
+    return math.hypot(noise.jitter, noise.drift, noise.slow_drift, noise.bias, noise.shift)
+
+
 def _draw_cameras(
     clean: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -213,8 +238,7 @@ def _corrupt_as_triangulated(
     offsets, confidence = draw_keypoint_noise(rng, len(clean), count, rate, noise)
     confidence *= np.isfinite(clean[:, None, :, 0])
     cameras, distances = _draw_cameras(clean, count, rng)
-    sigma = math.hypot(noise.jitter, noise.drift, noise.slow_drift, noise.bias, noise.shift)
-    sigma *= _log_uniform(rng, *ASSUMED_NOISE_FACTOR)
+    sigma = _total_sigma(noise) * _log_uniform(rng, *ASSUMED_NOISE_FACTOR)
 
     result = triangulate_rays(clean, cameras, offsets, confidence, sigma)
     weight = masking_weight(result.confidence, result.error, MaskSettings())
@@ -227,6 +251,46 @@ def _corrupt_as_triangulated(
         origins = cameras[result.ray_camera]
         evidence = evidence.with_rays(origins, result.ray_direction, ray_noise, lengths)
     return CorruptedWindow(evidence, weight)
+
+
+def film_one_view(
+    clean: np.ndarray, rate: float, rng: np.random.Generator, depth_noise: float | None = None
+) -> OneView:
+    """Detect the motion in one random camera, with relative depths that are `depth_noise` m off."""
+    noise, depth_noise = _draw_detector(rng), depth_noise or _log_uniform(rng, *_DEPTH_NOISE)
+    offsets, confidence = draw_keypoint_noise(rng, len(clean), 1, rate, noise)
+    offsets, confidence = offsets[:, 0], confidence[:, 0] * np.isfinite(clean[..., 0])
+    (camera,), (distance,) = _draw_cameras(clean, 1, rng)
+    left = unit(np.cross(Z_UP, clean - camera))
+    rays = unit(clean - camera + offsets[..., :1] * left + offsets[..., 1:] * np.array(Z_UP))
+    # The errors of depth last for seconds, and are passed on along the bones.
+    along = KeypointNoise(
+        jitter=0.2 * depth_noise,
+        drift=0.5 * depth_noise,
+        slow_drift=0.5 * depth_noise,
+        bias=0.4 * depth_noise,
+        shift=distance * _log_uniform(rng, *_DISTANCE_NOISE),
+        correlation=0.6,
+        outlier_rate=0,
+    )
+    errors = draw_keypoint_noise(rng, len(clean), 1, rate, along)[0][:, 0, :, :1]
+    points = camera + rays * (length(clean - camera)[..., None] + errors)
+    points[confidence == 0] = np.nan
+    across = _total_sigma(noise) * TYPICAL_CONFIDENCE / np.where(confidence > 0, confidence, 1)
+    covariance = ray_covariance(np.nan_to_num(rays), across, np.array(_total_sigma(along)))
+    return OneView(camera, points, covariance, confidence)
+
+
+def _corrupt_as_one_view(
+    clean: np.ndarray, rate: float, rng: np.random.Generator
+) -> CorruptedWindow:
+    """As in a take with one camera, a joint is a point whose covariance is long along its ray."""
+    view = film_one_view(clean, rate, rng)
+    precision = np.linalg.inv(view.covariance) / _log_uniform(rng, *ASSUMED_NOISE_FACTOR) ** 2
+    error = np.where(view.confidence > 0, _ONE_VIEW_ERROR, 1)
+    weight = masking_weight(view.confidence, error, MaskSettings())
+    mask = weight > MaskSettings().threshold
+    return CorruptedWindow(Evidence.from_points(view.points, precision, mask), weight)
 
 
 def triangulate_rays(

@@ -1,4 +1,4 @@
-"""Training presets: TOML with `kind`, `[model]` and `[train]`."""
+"""Training presets: TOML with `kind`, `[model]`, `[train]` and, for the prior, `[windows]`."""
 
 from __future__ import annotations
 
@@ -10,12 +10,24 @@ from typing import Any
 import configs
 from calib.text import read_text
 from mmdm.checkpoint import read_checkpoint
-from mmdm.settings import override_settings
+from mmdm.settings import check_settings, override_settings
 from mmdm.shipped import NAMES, checkpoint_path
 from mmdm.training.settings import TrainSettings
 from mocap.errors import MocapError
 
-_PRESET_OF_KIND = {"prior": "default", "paper": "paper-cpu-finetune", "inbetween": "inbetween"}
+_PRESET_OF_KIND = {"prior": "finetune", "paper": "paper-cpu-finetune", "inbetween": "inbetween"}
+
+
+@dataclass(frozen=True)
+class WindowShares:
+    """The `[windows]` table: the shares of the prior's training windows of two special kinds."""
+
+    one_view: float = 0.0  # One camera gives rays and noisy relative depths throughout.
+    no_future: float = 0.0  # Nothing is known after the window's last frame, as in live capture.
+
+    def __post_init__(self) -> None:
+        checks = {f"{name} must be from 0 to 1": 0 <= x <= 1 for name, x in vars(self).items()}
+        check_settings("windows", checks)
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,7 @@ class Preset:
     kind: str
     model: dict[str, Any]
     train: TrainSettings
+    windows: WindowShares
 
 
 def shipped_presets() -> dict[str, Path]:
@@ -50,11 +63,12 @@ def read_preset(name: str, overrides: dict[str, Any]) -> Preset:
     except tomllib.TOMLDecodeError as error:
         raise MocapError(f"{path} is not valid TOML: {error}. Correct that line.") from error
     kind, model, train = values.pop("kind", None), values.pop("model", {}), values.pop("train", {})
-    if kind not in NAMES or values or not isinstance(model, dict) or not isinstance(train, dict):
+    windows = values.pop("windows", {}) if kind == "prior" else {}
+    if kind not in NAMES or values or not all(isinstance(x, dict) for x in (model, train, windows)):
         raise MocapError(
             f"{path} is not a training preset. It must hold just `kind` ({', '.join(NAMES)}), "
-            f"[model] and [train]; start from {shipped['default']}."
+            f"[model], [train] and for the prior [windows]; start from {shipped['default']}."
         )
-    return Preset(
-        path, kind, model, override_settings(TrainSettings(), train | overrides, f"train in {path}")
-    )
+    settings = override_settings(TrainSettings(), train | overrides, f"train in {path}")
+    shares = override_settings(WindowShares(), windows, f"windows in {path}")
+    return Preset(path, kind, model, settings, shares)

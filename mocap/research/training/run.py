@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,7 @@ def _build_prior_task(preset: Preset, ckpt: Path | None) -> PriorTask:
 def _build_job(train: Described, val: Described, preset: Preset, ckpt: Path | None) -> Job:
     settings = preset.train
     task: Task
+    make: Callable[[WindowSampler, int, int, int], Callable[[int], Batch]]
     if preset.kind == "inbetween":
         from mocap.research.training.inbetween import build
 
@@ -49,7 +51,7 @@ def _build_job(train: Described, val: Described, preset: Preset, ckpt: Path | No
         frames, make = paper.window, paper_batches
     else:
         task = prior = _build_prior_task(preset, ckpt)
-        frames, make = prior.shape.window, prior_batches
+        frames, make = prior.shape.window, partial(prior_batches, shares=preset.windows)
     samplers = [WindowSampler([clip for clip, _ in clips]) for clips in (train, val)]
     batches = make(samplers[0], frames, settings.batch_size, settings.seed)
     held_out = make(samplers[1], frames, settings.batch_size, 0)

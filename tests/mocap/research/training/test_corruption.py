@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 
 import mocap
+from mmdm.body import REST_POSE
 from mocap.geometry.point_fit import INLIER_SIGMAS
 from mocap.research.simulation.keypoint_noise import KeypointNoise, draw_keypoint_noise
 from mocap.research.simulation.scene import simulate
 from mocap.research.training.corruption import (
     ASSUMED_NOISE_FACTOR,
+    film_one_view,
     triangulate_rays,
 )
 from mocap.stages.completion.masking import masking_weight
@@ -82,3 +84,17 @@ def test_the_covariances_and_the_masking_weights_agree(both):
     assert sigma_ratio == pytest.approx(1, rel=0.1)
     weight = masking_weight(ours.confidence, ours.error, mocap.MaskSettings())
     assert np.median(weight / real.weight) == pytest.approx(1, abs=0.15)
+
+
+def test_one_views_errors_lie_along_the_rays_and_are_as_large_as_their_covariance_says():
+    rng, clean, sizes = np.random.default_rng(0), np.tile(REST_POSE, (48, 1, 1)), []
+    for _ in range(20):
+        view = film_one_view(clean, 30, rng, depth_noise=0.07)
+        seen = view.confidence > 0
+        assert np.array_equal(seen, np.isfinite(view.points[..., 0]))
+        variances, axes = np.linalg.eigh(view.covariance[seen])
+        errors = np.einsum("nca,nc->na", axes, (view.points - clean)[seen])
+        sizes.append(np.median(np.abs([errors, errors / np.sqrt(variances)]), axis=1))
+    metres, sigmas = np.median(sizes, axis=0)
+    assert metres[2] > 3 * metres[:2].max()
+    assert sigmas == pytest.approx(0.67, rel=0.3)  # the median of a Gaussian's absolute value

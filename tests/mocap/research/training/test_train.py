@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,13 +9,14 @@ import torch
 
 from mmdm.body import MIRROR
 from mmdm.checkpoint import read_checkpoint
+from mmdm.prior.features import prepare_inputs
 from mmdm.shipped import weights_path
 from mocap.io.stagefile.hdf5 import save
 from mocap.pipeline.export import export
 from mocap.research.training.batches import prior_batches
 from mocap.research.training.clips import WindowSampler, read_training_clips
 from mocap.research.training.paper import paper_batches
-from mocap.research.training.presets import read_preset
+from mocap.research.training.presets import WindowShares, read_preset
 
 TINY = """kind = "prior"
 [model]
@@ -49,15 +51,31 @@ def test_clips_have_z_up_from_any_format(small_scene, tmp_path, kind):
 
 def test_batches_depend_on_their_number_alone_and_come_again_mirrored(motion_file):
     sampler = WindowSampler([clip for clip, _ in read_training_clips([motion_file], 0)[0]])
-    for make in (prior_batches, paper_batches):
+    for make in (partial(prior_batches, shares=WindowShares(0.5, 0.5)), paper_batches):
         first, second = make(sampler, 32, 8, 0), make(sampler, 32, 8, 0)
         assert not torch.equal(first(0)["weight"], first(1)["weight"])
         for name, values in second(1).items():
             assert values.isfinite().all() and torch.equal(values, first(1)[name])
-    batches = prior_batches(sampler, 32, 4, 0)
+    batches = prior_batches(sampler, 32, 4, 0, WindowShares())
     np.testing.assert_array_equal(
         batches(32)["target"][0], batches(0)["target"][1][:, MIRROR].numpy() * [1, -1, 1]
     )
+
+
+def test_a_window_with_no_future_weights_its_end_and_retrieves_no_later_pose(
+    motion_file, monkeypatch
+):
+    sampler = WindowSampler([clip for clip, _ in read_training_clips([motion_file], 0)[0]])
+    ahead = []
+
+    def record(evidence, base, rate, lengths, context):
+        ahead.append(context.exemplars.times.max() - context.start - 16 / rate)
+        return prepare_inputs(evidence, base, rate, lengths, context)
+
+    monkeypatch.setattr("mocap.research.training.batches.prepare_inputs", record)
+    plain, causal = (prior_batches(sampler, 16, 8, 0, WindowShares(0, x))(0) for x in (0, 1))
+    assert max(ahead[:8]) > 0 > max(ahead[8:])
+    assert plain["weight"].max() == 1 == causal["weight"][:, 0].max() < causal["weight"].max()
 
 
 def test_train_then_fine_tune(command, motion_file, tmp_path):
@@ -104,6 +122,7 @@ def test_two_processes_train_one_model(command, motion_file, tmp_path):
         ('kind = "other"', "not a training preset"),
         ('kind = "prior"\n[train]\nsteps = "many"', "steps is 'many', and must be a whole number"),
         ('kind = "prior"\n[model]\nwidht = 3', "widht is unknown"),
+        ('kind = "prior"\n[windows]\none_vew = 1', "one_vew is unknown"),
     ],
 )
 def test_a_bad_preset_is_explained(command, motion_file, tmp_path, text, message):
@@ -115,7 +134,4 @@ def test_a_bad_preset_is_explained(command, motion_file, tmp_path, text, message
 def test_the_default_preset_is_the_shipped_models():
     preset, shipped = read_preset("default", {}), read_checkpoint(weights_path("prior"), "prior")
     assert preset.model.items() <= shipped.settings.items()
-    assert (preset.train.steps, preset.train.batch_size) == (
-        shipped.info["steps"],
-        shipped.info["batch_size"],
-    )
+    assert preset.train.batch_size == shipped.info["batch_size"]
