@@ -6,6 +6,7 @@ python -m benchmarks.draws [--split val] [--pictures docs/images]
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
@@ -13,7 +14,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 import mocap
-from benchmarks.gaps import DATA, Bench, as_motion, lose, lose_long_gaps, stacked
+from benchmarks.gaps import DATA, TOPIC, Bench, as_motion, lose, lose_long_gaps, stacked
+from benchmarks.results import publish
 from mmdm import body
 from mmdm.prior.inference import PriorMethod
 from mmdm.prior.network import DiffusionDecoder
@@ -24,6 +26,7 @@ from mocap.skeleton import BODY_JOINTS, bones
 from mocap.stages.completion.stage import LINK_LENGTHS
 
 _CELL, _PIXELS_PER_METRE = (130, 150), 70
+_GAPS = 32
 _WALK = "Female1_B03_Walk1"
 
 
@@ -39,21 +42,21 @@ def movement(positions: np.ndarray, lost: np.ndarray) -> np.ndarray:
     return np.array([values.mean() for values in rates])
 
 
-def measure(title: str, clips: list[np.ndarray], whole: bool) -> None:
-    truths, givens = lose_long_gaps(clips, whole, 32)
+def measure(title: str, clips: list[np.ndarray], whole: bool) -> Iterator[list[object]]:
+    """The table's rows for the best estimate and for two draws. `refine` keeps either as it is."""
+    truths, givens = lose_long_gaps(clips, whole, _GAPS)
     truth, lost = np.concatenate(truths), np.isnan(np.concatenate(givens)[..., 0])
     given = as_motion(givens, FPS)
     best, *draws = (
-        stacked(mocap.refine(mocap.complete(given, mocap.CompleteSettings(draw=draw, seed=seed))))
+        stacked(mocap.complete(given, mocap.CompleteSettings(draw=draw, seed=seed)))
         for draw, seed in ((False, 0), (True, 0), (True, 1))
     )
-    apart = length(draws[0] - draws[1])[lost].mean()
-    print(f"{title}, {'the whole body' if whole else 'one limb'}")
+    case = f"{title}, {'the whole body' if whole else 'one limb'}"
     for name, results in (("best estimate", [best]), ("draws", draws)):
         error = np.mean([length(found - truth)[lost].mean() for found in results])
+        apart = length(results[0] - results[-1])[lost].mean() / error
         ratios = np.mean([movement(found, lost) for found in results], 0) / movement(truth, lost)
-        line = f"  {name:14} {1000 * error:.0f} mm; speed, acceleration, sliding {ratios.round(2)}"
-        print(line + (f"; apart over error {apart / error:.2f}" if name == "draws" else ""))
+        yield [case, name, f"{1000 * error:.0f}", *(f"{x:.2f}" for x in (apart, *ratios))]
 
 
 def draw_rows(rows: dict[str, np.ndarray], truth: np.ndarray, path: Path) -> None:
@@ -122,9 +125,14 @@ def main() -> None:
             next(points[60:] for name, points, _ in clips if name == _WALK), given.pictures
         )
         return
-    for title, clips in Bench(given.split, None, []).sets.items():
-        for whole in (False, True):
-            measure(title, clips, whole)
+    sets = Bench(given.split, None, []).sets.items()
+    rows = [row for one in sets for whole in (False, True) for row in measure(*one, whole)]
+    header = ("lost", "", "error mm", "apart", "speed", "acceleration", "foot sliding")
+    note = (
+        f"{_GAPS} gaps of 1 to 2 s a row. Apart is the distance between two seeds' results over "
+        "their error. The last three columns are shares of real motion's."
+    )
+    publish(TOPIC, "Draws", header, rows, note)
 
 
 if __name__ == "__main__":

@@ -20,8 +20,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mocap
+from benchmarks.results import publish
 from mmdm import body
-from mmdm.prior.inference import PriorMethod
 from mocap import CompleteSettings, Motion, RefineSettings, Source, Track
 from mocap.geometry.vectors import angle_between, length
 from mocap.research.evaluation import cmu_completion as cmu
@@ -32,10 +32,11 @@ from mocap.research.simulation.keypoint_noise import KeypointNoise
 from mocap.research.simulation.scene import simulate_detections
 from mocap.skeleton import BODY_JOINTS, LIMB_JOINTS, SIDES
 from mocap.stages.completion.methods import load_method
-from mocap.stages.completion.stage import complete_with, refine_with
+from mocap.stages.completion.stage import complete_with
 from mocap.stages.completion.windowing import TrackReader
 
 DATA = Path(os.environ.get("MOCAP_DATA", "data"))
+TOPIC = "The motion model"
 NOISE = 0.01  # metres a coordinate
 _FILMED_CLIPS = 40  # five cameras leave few joints to generate
 _PLANTED_SPEED, _PLANTED_HEIGHT = 0.15, 0.03  # m/s; metres above the joint's lowest
@@ -46,7 +47,12 @@ _OCCLUDED = KeypointNoise(occlusion_rate=0.8, gap_rate=0.4, max_occlusion_time=1
 _CORRELATED = replace(_OCCLUDED, jitter=0.004, slow_drift=0.008, shift=0.004, correlation=0.4)
 _DETECTORS = DetectorNoise(_OCCLUDED), DetectorNoise(_CORRELATED)
 Clips = list[np.ndarray]
-Results = Iterator[tuple[str, Motion, Motion]]  # the method's name, completed and refined
+_VARIANTS: dict[str, dict[str, object]] = {
+    "two steps": {"steps": 2},
+    "no decoder": {"steps": 0},
+    "no physics": {"physics": False},
+    "no retrieval": {},
+}
 
 
 @dataclass
@@ -67,32 +73,28 @@ class Bench:
         clips = read_motion_sets(DATA / "motion", "test", np.random.default_rng(0))
         return {"CMU test": self.cmu, "Female1": [points for _, points, _ in clips]}
 
-    @cached_property
-    def methods(self) -> tuple[PriorMethod, PriorMethod]:
-        kinds = CompleteSettings, RefineSettings
-        return tuple(load_method(kind(ckpt=self.ckpt)) for kind in kinds)
-
-    def run(self, motion: Motion, *variants: str) -> Results:
-        """Yield the results of the prior, of these variants of it, and of the baselines."""
-        changes = {
-            "prior": {},
-            "no decoder": {"steps": 0},
-            "two steps": {"steps": 2},
-            "no physics": {"physics": False},
-            "no retrieval": {},
-        }
-        names = ("prior", *variants, "Kalman")
-        for name in (name for name in names if not self.only or name in self.only):
+    def complete(self, motion: Motion, *variants: str) -> Iterator[tuple[str, Motion]]:
+        """Yield the result of the prior, of these variants of it, and of the Kalman smoother."""
+        for name in ("prior", *variants, "Kalman"):
+            if self.only and name not in self.only:
+                continue
             if name == "Kalman":
-                done = mocap.complete(motion, CompleteSettings("classical"))
-                yield name, done, mocap.refine(done, RefineSettings("classical"))
-            else:
-                first, second = (replace(method, **changes[name]) for method in self.methods)
-                context = _own_window_only if name == "no retrieval" else TrackReader.context
-                with mock.patch.object(TrackReader, "context", context):
-                    done = complete_with(first, motion, CompleteSettings())
-                    refined = refine_with(second, done, RefineSettings(steps=second.steps or 1))
-                yield name, done, refined
+                yield name, mocap.complete(motion, CompleteSettings("classical"))
+                continue
+            method = replace(
+                load_method(CompleteSettings(ckpt=self.ckpt)), **_VARIANTS.get(name, {})
+            )
+            context = _own_window_only if name == "no retrieval" else TrackReader.context
+            with mock.patch.object(TrackReader, "context", context):
+                done = complete_with(method, motion, CompleteSettings(ckpt=self.ckpt))
+            yield name, done
+
+    def refine(self, name: str, done: Motion) -> Motion:
+        """Refine what `complete` yielded for the prior or for the Kalman smoother."""
+        is_kalman = name == "Kalman"
+        return mocap.refine(
+            done, RefineSettings("classical") if is_kalman else RefineSettings(ckpt=self.ckpt)
+        )
 
 
 _READ_CONTEXT = TrackReader.context
@@ -133,7 +135,8 @@ def read_lab(name: str) -> tuple[np.ndarray, float]:
 
 
 def limbs(bench: Bench) -> None:
-    """One limb at a time is lost; the error after `refine`, and how the lost feet behave."""
+    """One limb at a time is lost; the error, and how the lost feet behave."""
+    columns: dict[str, dict[str, str]] = {}
     for title, clips in bench.sets.items():
         truth = np.concatenate(clips)
         floor = np.concatenate(
@@ -143,23 +146,28 @@ def limbs(bench: Bench) -> None:
             np.concatenate([length(np.diff(c, axis=0, prepend=np.nan)) for c in clips]) * cmu.FPS
         )
         planted = (speed < _PLANTED_SPEED) & (truth[..., 2] < floor + _PLANTED_HEIGHT)
-        ground = floor[:, body.FEET].min(1, keepdims=True)
         for trial in cmu.TRIALS[:2]:
             given = cmu.corrupt(clips, trial, 0)
             lost = np.isnan(stacked(given)[..., 0])
-            feet = lost & np.isin(np.arange(len(BODY_JOINTS)), body.FEET)
-            true = 100 * speed[feet & planted].mean()
-            print(f"{title}, {trial.gap} s; planted feet truly {true:.1f} cm/s")
-            variants = ("no decoder", "two steps", "no physics", "no retrieval")
-            for name, done, refined in bench.run(given, *variants):
-                found = stacked(refined)
-                errors = [1000 * length(stacked(m) - truth)[lost].mean() for m in (done, refined)]
-                slide = length(np.diff(found, axis=0, prepend=np.nan))[feet & planted].mean()
-                sunk = (found[..., 2] < ground - 0.02)[feet].mean()
-                print(
-                    f"  {name:13} completed {errors[0]:.1f} mm, refined {errors[1]:.1f} mm, "
-                    f"planted {100 * cmu.FPS * slide:.1f} cm/s, {100 * sunk:.1f}% 2 cm too low"
-                )
+            feet = lost & planted & np.isin(np.arange(len(BODY_JOINTS)), body.FEET)
+            column = columns[f"{title}, {trial.gap:g} s"] = {}
+            column["real motion"] = f"0 / {100 * speed[feet].mean():.1f}"
+            for name, done in bench.complete(given, *_VARIANTS):
+                error = length(stacked(done) - truth)[lost].mean()
+                slide = length(np.diff(stacked(done), axis=0, prepend=np.nan))[feet].mean()
+                column[name] = f"{1000 * error:.1f} / {100 * cmu.FPS * slide:.1f}"
+    note = (
+        "One limb at a time is lost, in clips with 10 mm of noise. A cell is the error in the gaps "
+        "in mm after `complete`, and the speed in cm/s of a lost foot that is truly planted."
+    )
+    _publish_columns("Lost limbs, and what each part adds", columns, note)
+
+
+def _publish_columns(title: str, columns: dict[str, dict[str, str]], note: str) -> None:
+    """Publish a table whose `columns` hold their cells by the rows' names."""
+    names = dict.fromkeys(name for cells in columns.values() for name in cells)
+    rows = [[name, *(cells.get(name, "") for cells in columns.values())] for name in names]
+    publish(TOPIC, title, ["", *columns], rows, note)
 
 
 def lose_long_gaps(clips: Clips, whole: bool, count: int = 48) -> tuple[Clips, Clips]:
@@ -181,18 +189,23 @@ def lose_long_gaps(clips: Clips, whole: bool, count: int = 48) -> tuple[Clips, C
 
 def people(bench: Bench) -> None:
     """The whole person is lost for 1 to 2 s; the error, and the hips' top speed over the true."""
+    columns: dict[str, dict[str, str]] = {}
     for title, clips in bench.sets.items():
         truths, givens = lose_long_gaps(clips, whole=True)
         lost = np.isnan(np.concatenate(givens)[..., 0])
-        print(title)
-        for name, _, refined in bench.run(as_motion(givens, cmu.FPS), "two steps"):
-            error = length(stacked(refined) - np.concatenate(truths))[lost].mean()
-            cases = zip(refined.people.values(), truths, givens, strict=True)
+        errors, speeds = columns[f"{title}: mm"], columns[f"{title}: too fast"] = {}, {}
+        for name, done in bench.complete(as_motion(givens, cmu.FPS)):
+            error = length(stacked(done) - np.concatenate(truths))[lost].mean()
+            cases = zip(done.people.values(), truths, givens, strict=True)
             ratios = [_top_speed(t.positions, g) / _top_speed(true, g) for t, true, g in cases]
+            errors[name] = f"{1000 * error:.0f}"
             over = np.sum(np.array(ratios) > 1.3)
-            print(
-                f"  {name:13} {1000 * error:.1f} mm; over 1.3 in {over}, at most {max(ratios):.2f}"
-            )
+            speeds[name] = f"{over} of {len(ratios)}, at most {max(ratios):.2f}"
+    note = (
+        "The whole person is lost for 1 to 2 s. Too fast are the gaps in which the hips' top "
+        "speed is over 1.3 times the true one."
+    )
+    _publish_columns("Lost people", columns, note)
 
 
 def _top_speed(clip: np.ndarray, given: np.ndarray) -> float:
@@ -215,42 +228,36 @@ def slow(bench: Bench) -> None:
     bare = as_motion([clip[:, twelve] for clip in noisy], cmu.FPS)
     splines = (np.concatenate(cmu.spline(bare, smoothing)) for smoothing in (2, 8, 32, 128))
     best = min(length(found - truth)[lost].mean() for found in splines)
-    print(f"{len(clips)} slow clips; the best spline {1000 * best:.1f} mm")
-    for name, done, _ in bench.run(as_motion(noisy, cmu.FPS)):
-        error = length(stacked(done)[:, twelve] - truth)[lost].mean()
-        print(f"  {name:13} {1000 * error:.1f} mm, {error / best:.2f} of the spline")
-
-
-def clean(bench: Bench) -> None:
-    """How far motion without noise or gaps is moved."""
-    given = as_motion(bench.cmu[::4], cmu.FPS)
-    for name, _, refined in bench.run(given):
-        print(f"  {name:13} {1000 * length(stacked(refined) - stacked(given)).mean():.1f} mm")
+    errors = {"the best spline": f"{1000 * best:.1f}"}
+    for name, done in bench.complete(as_motion(noisy, cmu.FPS)):
+        errors[name] = f"{1000 * length(stacked(done)[:, twelve] - truth)[lost].mean():.1f}"
+    note = f"CMU's {len(clips)} slow clips, with twelve joints and often two limbs lost at once."
+    _publish_columns("Slow motion", {"mm": errors}, note)
 
 
 def jumps(bench: Bench) -> None:
     """The person is lost for 0.5 s over the apex. It comes 0.1 s into these recordings."""
     clips, rates = zip(*(read_lab(f"gait-lab/joints/DJ{n}.trc") for n in (1, 2, 3)), strict=True)
+    columns: dict[str, dict[str, str]] = {}
     for start in (0.02, 0.05):  # at the model's rate, only the second shows a velocity before it
-        print(f"From {start} s on")
         gap = slice(round(start * rates[0]), round((start + 0.5) * rates[0]))
         given = as_motion([lose(clip, gap, slice(None)) for clip in clips], rates[0])
-        truth, lost = np.concatenate(clips), np.isnan(stacked(given)[..., 0])
-        lost &= np.isfinite(truth[..., 0])
-        for name, _, refined in bench.run(given, "no physics"):
-            pairs = zip(clips, refined.people.values(), strict=True)
+        column = columns[f"lost from {start} s on"] = {}
+        for name, done in bench.complete(given, "no physics"):
+            pairs = zip(clips, done.people.values(), strict=True)
             heights = [(t.positions - clip)[gap][:, body.HIPS, 2].mean(1) for clip, t in pairs]
-            worst = [round(1000 * float(max(errors, key=abs))) for errors in heights]
-            line = f"  {name:13} the hips' height is off by at most {worst} mm"
-            if name != "Kalman":
-                radius = stacked(refined, "uncertainty")
-                held = (length(stacked(refined) - truth) <= radius)[lost].mean()
-                line += f"; the radius holds {100 * held:.0f}%"
-            print(line)
+            column[name] = ", ".join(f"{1000 * np.abs(errors).max():.0f}" for errors in heights)
+    note = (
+        "The hips' largest error in height, in mm, in three drop jumps from markers. The whole "
+        "person is lost for 0.5 s, over an apex that comes 0.1 s into the recording. The jumps "
+        "were looked at while the handling of flight was designed."
+    )
+    _publish_columns("Lost jumps", columns, note)
 
 
 def gaits(bench: Bench) -> None:
     """One leg is lost for 1 s, in a crouch gait and on a treadmill."""
+    columns: dict[str, dict[str, str]] = {}
     for title in ("crouch", "treadmill"):
         clip, fps = read_lab(f"{title}/walk.c3d")
         starts = np.linspace(0.3 * fps, len(clip) - 1.3 * fps, 4).astype(int)
@@ -260,12 +267,17 @@ def gaits(bench: Bench) -> None:
             np.tile(clip[..., 0], (len(cases), 1))
         )
         true = np.mean([_least_knee_flexion(clip[rows], side) for rows, side in cases])
-        print(f"{title}: the least knee flexion is truly {true:.1f} degrees")
-        for name, _, refined in bench.run(given, "no retrieval"):
-            error = np.nanmean(length(stacked(refined) - np.tile(clip, (len(cases), 1, 1)))[lost])
-            pairs = zip(refined.people.values(), cases, strict=True)
+        column = columns[title] = {"real motion": f"0 / {true:.1f}"}
+        for name, done in bench.complete(given, "no retrieval"):
+            error = np.nanmean(length(stacked(done) - np.tile(clip, (len(cases), 1, 1)))[lost])
+            pairs = zip(done.people.values(), cases, strict=True)
             least = np.mean([_least_knee_flexion(t.positions[rows], s) for t, (rows, s) in pairs])
-            print(f"  {name:13} {1000 * error:.1f} mm, least knee flexion {least:.1f} degrees")
+            column[name] = f"{1000 * error:.1f} / {least:.1f}"
+    note = (
+        "Marker recordings that nothing was fitted to, with one leg lost for 1 s. A cell is the "
+        "error in mm, and the least angle of the knee in degrees."
+    )
+    _publish_columns("Unusual gaits", columns, note)
 
 
 def _least_knee_flexion(clip: np.ndarray, side: str) -> float:
@@ -276,6 +288,7 @@ def _least_knee_flexion(clip: np.ndarray, side: str) -> float:
 def cameras(bench: Bench) -> None:
     """The share of the joints within their 90% radius, through cameras and every stage."""
     clips = [clip[:150] for clip in bench.cmu if len(clip) >= 90][:_FILMED_CLIPS]
+    columns: dict[str, dict[str, str]] = {}
     for count in (2, 3, 5):
         tracks, truths = {}, []
         rig = ring_rig(count, 6.0, np.random.default_rng(count))
@@ -285,23 +298,25 @@ def cameras(bench: Bench) -> None:
             motion = mocap.triangulate(mocap.match(scene.detections, rig, sync="none"))
             tracks[str(seed)] = max(motion.people.values(), key=lambda track: len(track.frames))
             truths.append(clip[tracks[str(seed)].frames])
-        print(f"{count} cameras")
-        for name, done, refined in bench.run(replace(motion, people=tracks)):
-            error, source = (
-                length(stacked(refined) - np.concatenate(truths)),
-                stacked(done, "source"),
-            )
-            line = f"  {name:13}"
+        column = columns[f"{count} cameras"] = {}
+        for name, done in bench.complete(replace(motion, people=tracks)):
+            refined = bench.refine(name, done)
+            errors = length(stacked(refined) - np.concatenate(truths))
             for kind in (Source.MEASURED, Source.GENERATED):
-                line += f" {kind.name.lower()} {1000 * error[source == kind].mean():.1f} mm"
+                own = stacked(done, "source") == kind
+                cell = f"{1000 * errors[own].mean():.1f}"
                 if name == "prior":
-                    held = (error <= stacked(refined, "uncertainty"))[source == kind].mean()
-                    line += f" ({100 * held:.0f}% held)"
-            print(line)
+                    cell += f" ({(errors <= stacked(refined, 'uncertainty'))[own].mean():.0%})"
+                column[f"{name}, {kind.name.lower()} joints"] = cell
+    note = (
+        f"{len(clips)} CMU clips, through a simulated detector and every stage up to `refine`. A "
+        "cell is the error in mm, and the share of the joints within their 90% radius."
+    )
+    _publish_columns("Simulated cameras", columns, note)
 
 
 STUDIES: dict[str, Callable[[Bench], None]] = {
-    study.__name__: study for study in (limbs, people, slow, clean, cameras, jumps, gaits)
+    study.__name__: study for study in (limbs, people, slow, cameras, jumps, gaits)
 }
 
 
@@ -315,7 +330,6 @@ def main() -> None:
     bench = Bench(given.split, given.ckpt, given.only)
     with threadpool_limits(1, "blas"):
         for name in given.studies or STUDIES:
-            print(f"== {name}: {STUDIES[name].__doc__}")
             STUDIES[name](bench)
 
 

@@ -13,6 +13,7 @@ from statistics import median
 
 import numpy as np
 
+from benchmarks.results import publish
 from mocap import (
     CompleteSettings,
     Matches,
@@ -72,7 +73,7 @@ def residuals(motion: Motion, matches: Matches, view: int) -> np.ndarray:
     return np.minimum(np.concatenate(found), _MAX_RESIDUAL)
 
 
-def show_held_out(title: str, matches: Matches) -> None:
+def held_out_errors(matches: Matches) -> list[str]:
     """A score on real detections that needs no annotation: each camera is left out in turn."""
     inputs = [triangulate_without(matches, view) for view in range(len(matches.rig.cameras))]
     results = {"triangulated": inputs} | {
@@ -86,8 +87,7 @@ def show_held_out(title: str, matches: Matches) -> None:
             for motions in results.values()
         ]
     )
-    for name, mean in zip(results, errors[:, np.isfinite(errors).all(0)].mean(1), strict=True):
-        print(f"{title}, {name}: {1000 * mean:.1f} mm from the camera that was left out")
+    return [f"{1000 * mean:.1f}" for mean in errors[:, np.isfinite(errors).all(0)].mean(1)]
 
 
 def main() -> None:
@@ -95,10 +95,17 @@ def main() -> None:
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--data", type=Path, help="the folder that holds shelf/ and campus/")
     arguments = parser.parse_args()
+    rows = []
     for title in ("Campus", "Shelf"):  # the last is timed
         benchmark = load_benchmark(title.lower(), arguments.data)
         matches = match(benchmark.detections, benchmark.rig)
-        show_held_out(title, matches)
+        rows.append([title, *held_out_errors(matches)])
+    note = (
+        "A score that needs no annotation: each camera is left out in turn, and the result's "
+        "distance from its keypoints is measured in mm."
+    )
+    header = ("", "triangulated", "prior", "Kalman")
+    publish("Shelf and Campus", "The error in a camera that is left out", header, rows, note)
     motion = mask(triangulate(matches))
     frames = sum(len(track.frames) for track in motion.people.values())
     for method in METHODS:
