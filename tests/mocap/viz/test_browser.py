@@ -22,7 +22,7 @@ MARKUP = """<img src=x onerror="document.title='ran'"><b>'{{ 7 * 7 }}' & `ü`"""
 def visited(browser, address, width=1200, height=800):
     """A tab that may raise no error, and may ask for nothing but its own address."""
     page, errors = browser.new_page(viewport={"width": width, "height": height}), []
-    page.set_default_timeout(240_000)
+    page.set_default_timeout(90_000)
 
     def check(route):
         if route.request.url.startswith(address):
@@ -55,7 +55,7 @@ def test_names_from_files_stay_text(browser, with_cameras, save_take):
         assert page.locator("img:not(.strip), b:not(.tiles b)").count() == 0
         assert page.locator(".person h2").inner_text() == f"Person {MARKUP}"
         assert page.locator("#cameras td.name").all_inner_texts()[:2] == [MARKUP, "</script>"]
-        assert page.locator("#verdict").inner_text().count(MARKUP) == 2
+        assert page.locator("#verdict").inner_text().count(MARKUP) == 3  # camera, person, note
 
 
 def test_trajectories_give_the_chosen_joints_true_values(browser, with_cameras, cleaned, save_take):
@@ -74,7 +74,7 @@ def test_trajectories_give_the_chosen_joints_true_values(browser, with_cameras, 
             assert list(map(float, re.findall(r"-?\d+\.\d{3}", tip))) == pytest.approx(
                 position, abs=1e-3
             )
-            has_band = bool(chart.locator(".band").first.get_attribute("d"))
+            has_band = bool(chart.locator("path.band").first.get_attribute("d"))
             assert has_band == tip.endswith("± 40 mm") == (state == "generated")
         page.set_viewport_size({"width": 390, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
@@ -84,7 +84,7 @@ def test_the_video_plays(browser, walker, save_take):
     out = write_video(save_take(walker(count=6))).parent
     (out / "play.html").write_text('<video src="overlay.mp4" muted autoplay></video>')
     page = browser.new_page()
-    page.set_default_timeout(240_000)
+    page.set_default_timeout(90_000)
     page.goto((out / "play.html").as_uri())
     page.wait_for_function("(v => v.ended || v.error)(document.querySelector('video'))")
     video = page.evaluate("(v => [v.ended, v.duration])(document.querySelector('video'))")
