@@ -30,7 +30,6 @@ from .live.session import live_poses as live_poses
 from .pipeline.api import detect as detect
 from .pipeline.api import match as match
 from .pipeline.api import run as run
-from .pipeline.api import triangulate as triangulate
 from .pipeline.batch.api import batch as batch
 from .pipeline.clinic import clinic as clinic
 from .pipeline.clinic_settings import ClinicSettings as ClinicSettings
@@ -41,6 +40,7 @@ from .pipeline.export import export as export
 from .pipeline.gait import gait as gait
 from .pipeline.kinetics import kinetics as kinetics
 from .pipeline.tasks import tasks as tasks
+from .pipeline.triangulation import triangulate as triangulate
 from .stages.completion.masking import mask as mask
 from .stages.completion.settings import CompleteSettings as CompleteSettings
 from .stages.completion.settings import MaskSettings as MaskSettings

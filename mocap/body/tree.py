@@ -8,10 +8,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mocap.body.forward import FlatTree, forward_kinematics
+if TYPE_CHECKING:
+    from mocap.body.forward import FlatTree
+
 
 GROUND = -1  # in place of a segment's index
 
@@ -113,6 +116,8 @@ class Tree:
         self, poses: np.ndarray, markers: Markers = NO_MARKERS, free: np.ndarray | None = None
     ) -> Posed:
         """Forward kinematics of poses [T, Q], with the Jacobian by the coordinates `free`."""
+        from mocap.body.forward import forward_kinematics  # It loads Numba.
+
         poses = np.array(poses, float, order="C")
         free = np.zeros(0, int) if free is None else free
         column = np.full(len(self.coordinates), -1, np.int64)
@@ -129,6 +134,8 @@ class Tree:
 
     @cached_property
     def _flat(self) -> FlatTree:
+        from mocap.body.forward import FlatTree
+
         axes = [axis for segment in self.segments for axis in segment.axes]
         return FlatTree(
             parents=np.array([segment.parent for segment in self.segments], np.int64),

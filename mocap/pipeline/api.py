@@ -1,4 +1,4 @@
-"""The public functions that combine several steps: `run`, `detect`, `match`, `triangulate`."""
+"""The public functions that combine several steps: `run`, `detect`, `match`."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from calib.camera import Rig
-from mocap.data import Detections, Matches, Motion, Progress
+from mocap.data import Detections, Matches, Progress
 from mocap.io.frame_range import parse_range
 from mocap.io.stagefile.workspace import stage_file
 from mocap.pipeline.config import load_settings, make_request
@@ -18,7 +18,6 @@ from mocap.pipeline.runner import start_run
 from mocap.rig.prepare import select_cameras
 from mocap.stages.detection.settings import DetectSettings
 from mocap.stages.matching.settings import MatchSettings
-from mocap.stages.triangulation.settings import TriangulateSettings
 
 
 def run(
@@ -149,36 +148,3 @@ def match(
         detections, calibration, plan = calibrate(detections, take)
         rig = calibration.rig
     return stage.match(*prepare(detections, rig, take, plan), settings, progress=progress)
-
-
-def triangulate(
-    matches: Matches,
-    settings: TriangulateSettings | None = None,
-    *,
-    progress: Progress | None = None,
-) -> Motion:
-    """Triangulate every person's joints. With one camera they are lifted: see docs/methods.md.
-
-    Args:
-        matches: The result of `match`, which holds the calibration and the measured noise.
-        settings: The defaults if None.
-        progress: Called with the frames done and their total, both summed over the people.
-
-    Returns:
-        The motion in metres. A joint that two or more views agree on has a position and a
-        covariance. Any other is NaN, and has the ray of one view if a camera sees it. A
-        detector's guesses at a hidden limb, and keypoints beyond the body's reach, count as unseen.
-
-    Example:
-        >>> import mocap
-        >>> motion = mocap.triangulate(mocap.load("mocap-out/matches.h5"))
-        >>> positions = motion.people["0"].positions[:]  # [frames, joints, 3]
-    """
-    if len(matches.rig.cameras) == 1:
-        from mocap.monocular.lifting import lift_matches
-
-        return lift_matches(matches, settings, progress)
-    from mocap.monocular.stretches import lift_stretches
-    from mocap.stages.triangulation import stage
-
-    return lift_stretches(matches, stage.triangulate(matches, settings, progress=progress))

@@ -219,7 +219,7 @@ class StageGraph:
         if stage == "matches":
             return self._match(previous, progress)
         if stage == "triangulated":
-            from mocap.pipeline.api import triangulate
+            from mocap.pipeline.triangulation import triangulate
 
             return triangulate(previous, settings, progress=progress)
         if stage == "masked":
