@@ -162,7 +162,7 @@ class Run:
         edits, reason = self._edits(stage), None
         if inputs is not None:
             is_forced = self.force and self._may_replace(stage)
-            reason = "" if is_forced else _stale_reason(recorded, inputs)
+            reason = "" if is_forced else _stale_reason(recorded, self._compared(stage, inputs))
         is_edited = reason is None and edits_in(path) != edits
         if is_edited and inputs is not None and lasting_edits(path, edits):
             reason = "edits changed"
@@ -174,6 +174,12 @@ class Run:
         made = reason is not None or is_edited
         self.listener.on_stage_done(path, made, stage == self.last)
         return True
+
+    def _compared(self, stage: str, inputs: Dependencies) -> Dependencies:
+        """Those that can make a stage stale. A body or an edit builds on any version's motion."""
+        if self.command in ("fit", "edit") and stage != "body":
+            return inputs | {"method": None, "weights": None}
+        return inputs
 
     def _edits(self, stage: str) -> list[Edit]:
         return due_at(stage, read_edits(self.graph.out))

@@ -1,5 +1,6 @@
 """Output folders as earlier releases wrote them, each of one simulated person in three cameras."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -15,6 +16,9 @@ RELEASES = sorted((Path(__file__).parent / "releases").glob("*.zip"))
 def test_a_released_folder_opens_gets_a_body_and_stays_as_it_was(archive, command, tmp_path):
     out = tmp_path / "mocap-out"
     shutil.unpack_archive(archive, out)
+    history = json.loads((out / "options.json").read_text())
+    history["input"]["path"] = str(tmp_path / "gone")
+    (out / "options.json").write_text(json.dumps(history))
     stored = {path: path.read_bytes() for path in out.glob("*.h5")}
     assert len(stored) == 6
     for path in stored:
@@ -26,4 +30,4 @@ def test_a_released_folder_opens_gets_a_body_and_stays_as_it_was(archive, comman
     assert np.linalg.norm(errors, axis=-1).mean() < 0.01
     assert np.isfinite(body.coordinates("0")["knee_angle_r"]).all()
     assert (out / "export" / "refined" / "people.glb").is_file()
-    assert {path: path.read_bytes() for path in stored} == stored
+    assert [path.name for path in stored if path.read_bytes() != stored[path]] == []
