@@ -75,7 +75,9 @@ def guess_poses(
         bend = angle_between(elbow - shoulder, wrist - elbow)
         poses[:, tree.coordinates.index(f"elbow_flex{suffix}")] = bend
     poses = np.clip(poses, tree.lower, tree.upper)
-    return _interpolate_gaps(poses, times, tree.rest if previous is None else previous)
+    if previous is not None:
+        poses[0] = np.where(np.isnan(poses[0]), previous, poses[0])
+    return _interpolate_gaps(poses, times, tree.rest)
 
 
 def _axes_from_right(right: np.ndarray, up: np.ndarray) -> np.ndarray:

@@ -132,18 +132,21 @@ def as_body(motion: Motion, progress: Progress | None = None) -> Body:
 def _windows(
     motion: Motion, matches: Matches | None, world: World, person: str, model: PersonModel
 ) -> Iterator[_Window]:
-    track, previous = motion.people[person], None
-    count = len(track.frames)
-    margin = round(_MARGIN_SECONDS * motion.fps) + 2
+    track = motion.people[person]
+    count, guess = len(track.frames), np.zeros((0, len(model.tree.coordinates)))
+    margin, previous_start = round(_MARGIN_SECONDS * motion.fps) + 2, 0
     context = max(round(CONTEXT_SECONDS * motion.fps), margin)
     for part in blocks(count, _WINDOW_FRAMES):
         around = np.arange(max(part.start - context, 0), min(part.stop + context, count))
         seen = read_observations(motion, track, world, around).select(model.names)
         contacts = estimate_contacts(seen.joints, seen.times)
-        guess = guess_poses(model.tree, seen.joints, seen.times, previous)
-        previous = guess[max(part.stop - context - around[0], 0)]
         start = max(part.start - margin, 0)
         solved = slice(start - around[0], part.stop + margin - around[0])
+        # Two windows start from the same poses where they overlap, so that they end up alike.
+        shared = guess[start - previous_start :]
+        ahead = seen[solved.start + max(len(shared) - 1, 0) :]
+        guess = guess_poses(model.tree, ahead.joints, ahead.times, *shared[-1:])
+        guess, previous_start = np.vstack([shared[:-1], guess])[: len(around[solved])], start
         kept = slice(part.start - start, part.stop - start)
         rows = np.arange(part.start, part.stop)
         views = (
@@ -151,9 +154,7 @@ def _windows(
             if matches
             else []
         )
-        yield _Window(
-            person, model, seen[solved], guess[solved], contacts[solved], views, kept, rows
-        )
+        yield _Window(person, model, seen[solved], guess, contacts[solved], views, kept, rows)
 
 
 def _solve(window: _Window) -> np.ndarray:

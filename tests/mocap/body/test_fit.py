@@ -132,7 +132,9 @@ def test_a_toe_walker_reads_as_one(perform):
 
 
 @pytest.mark.parametrize("plane", [-6, 0, 4, 15])
-def test_an_arm_raised_sideways_has_continuous_angles(perform, plane):
+@pytest.mark.parametrize("window", [400, 11])
+def test_an_arm_raised_sideways_has_continuous_angles(perform, monkeypatch, plane, window):
+    monkeypatch.setattr(stage, "_WINDOW_FRAMES", window)
     motion = perform(120, fps=60.0, elbow_flex_r=30)
     lift = 80 - 80 * np.cos(np.linspace(0, 2 * np.pi, 120))
     turns = Rotation.from_euler("y", plane, True) * Rotation.from_euler("x", -lift[:, None], True)
