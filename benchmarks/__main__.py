@@ -38,6 +38,8 @@ _PARTS = {
     "monocular": "phone",
     "gait": "lab",
     "kinetics": "lab/forces",
+    "retargeting": "character",
+    "viewer": "opencap-walk",
     "live": "zju",
     "ablations": "cmu",
     "hour": None,
