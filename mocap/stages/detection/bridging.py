@@ -1,4 +1,4 @@
-"""Cubic Hermite interpolation (Catmull-Rom) of people's keypoints between a camera's key frames."""
+"""Cubic Hermite interpolation (Bessel) of people's keypoints between a camera's key frames."""
 
 from __future__ import annotations
 
@@ -56,15 +56,19 @@ class Span:
 
     @cached_property
     def bends(self) -> np.ndarray:
-        """[2, N, J, 2] each end's tangent less the chord, in pixels; 0 where it is unknown."""
+        """[2, N, J, 2] each end's tangent less the chord, in pixels; 0 where it is unknown.
+
+        The tangent is that of the parabola through the end and the key frames on both sides of it.
+        """
         first, last = self.ends[..., XY]
         duration, bends = self.end.time - self.start.time, np.zeros((2, *first.shape))
-        sides = ((self.before, self.end, last), (self.after, self.start, first))
-        for end, (outer, opposite, points) in enumerate(sides):
+        for end, (outer, key) in enumerate(((self.before, self.start), (self.after, self.end))):
             if outer is not None:
                 own, theirs = link(self.ends[end], outer.people)
-                slope = (outer.people[theirs][..., XY] - points[own]) / (outer.time - opposite.time)
-                bends[end, own] = slope * duration - (last - first)[own]
+                step = outer.time - key.time
+                slope = (outer.people[theirs][..., XY] - self.ends[end, own][..., XY]) / step
+                share = duration / (duration + abs(step))
+                bends[end, own] = share * (slope * duration - (last - first)[own])
         return np.where(np.isfinite(bends), bends, 0)
 
 

@@ -128,7 +128,9 @@ def _take_chunk(
     previous = first.number
     for count, frame in enumerate(rest, 2):
         yield frame
-        if count > length - key_frames.stride and key_frames.is_on_grid(frame.number, previous):
+        if count >= length - key_frames.stride // 2 and key_frames.is_on_grid(
+            frame.number, previous
+        ):
             return
         previous = frame.number
 

@@ -11,9 +11,9 @@ from mocap.stages.detection.settings import QUALITIES, DetectSettings
 FRAMES, FPS = 120, 60
 
 
-def walker(n):
-    """Head, hand and foot. The hand punches around frame 60."""
-    punch = 120 * np.exp(-(((n - 60) / 5) ** 2))
+def walker(n, peak=60):
+    """Head, hand and foot. The hand punches around one frame."""
+    punch = 120 * np.exp(-(((n - peak) / 5) ** 2))
     return np.float32([[n, 0, 1], [n + punch, 100, 1], [n, 400, 1]])
 
 
@@ -66,8 +66,18 @@ def test_key_frames_are_dense_only_in_fast_movement_and_where_someone_enters(det
     assert np.diff(hands).max() == pytest.approx(np.diff(truth).max(), rel=0.05)
     assert set(np.flatnonzero(~view.bridged)) == {number for _, number in detector.crops}
     assert (~view.bridged[50:70]).sum() >= 7
-    assert (~view.bridged[84:114]).sum() == 5
-    assert sum(script is bystander and 50 <= n < 70 for script, n in detector.crops) == 3
+    assert (~view.bridged[84:114]).sum() == 4
+    assert sum(script is bystander and 50 <= n < 70 for script, n in detector.crops) == 2
+
+
+@pytest.mark.parametrize("peak", range(57, 65))
+def test_a_punch_is_followed_wherever_it_falls_in_a_chunks_last_span(detector, sources, peak):
+    detector.crop = lambda s, frame: walker(frame.number, peak) if s is walker else None
+    (view,) = stage.detect(sources).views
+    truth = [walker(n, peak)[1, 0] for n in range(FRAMES)]
+    assert (
+        np.abs(view.keypoints[view.starts[:-1], 1, 0] - truth).max() < 0.012 * 400
+    )  # the tolerance
 
 
 def test_best_runs_on_every_frame(detector, sources):
@@ -78,7 +88,7 @@ def test_best_runs_on_every_frame(detector, sources):
 
 def test_a_resumed_run_is_saved_with_the_same_key_frames(detector, sources, tmp_path):
     (whole,) = stage.detect(sources).views
-    detector.fail_at = 66
+    detector.fail_at = 72
     with pytest.raises(KeyboardInterrupt):
         stage.detect(sources, resume_dir=tmp_path / "resume")
     detector.fail_at, detector.crops = None, []
@@ -90,9 +100,9 @@ def test_a_resumed_run_is_saved_with_the_same_key_frames(detector, sources, tmp_
 
 
 @pytest.mark.parametrize(
-    ("fps", "stride"), [(None, 1), (6, 1), (25, 3), (29.97, 3), (60.05, 6), (1000, 12)]
+    ("fps", "stride"), [(None, 1), (6, 1), (25, 4), (29.97, 4), (60.05, 8), (1000, 12)]
 )
-def test_the_grid_has_about_ten_key_frames_a_second(fps, stride):
+def test_the_grid_has_about_seven_key_frames_a_second(fps, stride):
     assert KeyFrames.for_camera("left", fps, QUALITIES["balanced"]).stride == stride
 
 
