@@ -15,6 +15,7 @@ import numpy as np
 from av.container import InputContainer
 
 from mocap.errors import MocapError
+from mocap.parallel import usable_cores
 
 Orientation = tuple[bool, bool, bool]  # transpose, then mirror x, then mirror y
 UNROTATED: Orientation = (False, False, False)
@@ -69,6 +70,7 @@ class Decoder:
         if not streams:
             raise MocapError(f"{path} holds no video that can be decoded. Re-encode it as H.264.")
         self._container, self.stream, self._path = container, streams[0], path
+        self.stream.codec_context.thread_count = usable_cores()  # FFmpeg would take all cores
         self.origin = (container.start_time or 0) / av.time_base  # the timestamp of time 0, in s
         if SHARED_CLOCK_TAG in container.metadata:
             self.origin = 0.0
