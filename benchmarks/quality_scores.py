@@ -15,9 +15,9 @@ import numpy as np
 
 import mocap
 from benchmarks.quality import LEVELS
+from benchmarks.results import publish
 from calib.camera import Rig
 from calib.formats import read_rig
-from mocap.commands.console import table
 from mocap.data import Detections, Motion
 from mocap.rig.from_people import calibrate_people
 from mocap.rig.prepare import prepare_rig
@@ -25,14 +25,13 @@ from mocap.rig.sync.timeline import align
 from mocap.skeleton import LIMB_JOINTS, both_sides
 from mocap.stages.matching.stage import match
 
-Row = tuple[str, str, str]  # what, the figure, and its target
+Row = list[str]  # what is measured, and its figure at each level
 
 # Both ways to split the cameras into pairs of neighbours. Opposite cameras give no depth.
 ZJU_PAIRS = ((("1", "5"), ("13", "21")), (("1", "21"), ("5", "13")))
 OPENCAP_OFFSETS = {"cam1": 5 / 60}
 _BOXER_HEIGHT = 1.75  # metres; a guess, on which no ratio depends
 _PEAK_PERCENTILE = 99  # of the speeds: the maximum itself is one frame's noise
-_ZJU_TARGETS = {"fast": "+10% at most", "balanced": "0%; go for -5%", "best": "-10%"}
 
 
 def reconstruct(
@@ -80,8 +79,10 @@ def read_reference(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def score_zju(data: Path, out: Path) -> Iterator[Row]:
     rig = read_rig(data / "zju" / "intri.yml")
-    errors = {name: pair_distance(_load(out, "zju", name), rig) for name in ("release", *LEVELS)}
-    yield from _compare_with_release("zju, between camera pairs", errors, _ZJU_TARGETS)
+    errors = [pair_distance(_load(out, "zju", level), rig) for level in LEVELS]
+    yield ["`zju`: between disjoint camera pairs, mm", *(f"{error:.1f}" for error in errors)]
+    motions = {level: reconstruct(_load(out, "zju", level), rig) for level in LEVELS}
+    yield _peak_speeds("zju", motions)
 
 
 def score_opencap(data: Path, out: Path) -> Iterator[Row]:
@@ -89,47 +90,45 @@ def score_opencap(data: Path, out: Path) -> Iterator[Row]:
     rig, reference = read_rig(take / "calibration.toml"), read_reference(take / "reference.npz")
     motions = {
         level: reconstruct(_load(out, take.name, level), rig, offsets=OPENCAP_OFFSETS)
-        for level in ("release", *LEVELS)
+        for level in LEVELS
     }
-    errors = {level: distance(limb_joints(motion), reference) for level, motion in motions.items()}
-    targets = {"balanced": _ZJU_TARGETS["balanced"]}
-    yield from _compare_with_release("opencap-walk, to the reference", errors, targets)
-    yield from _compare_peak_speeds(take.name, motions)
+    errors = [distance(limb_joints(motion), reference) for motion in motions.values()]
+    yield ["`opencap-walk`: to OpenCap's own result, mm", *(f"{error:.1f}" for error in errors)]
+    yield _peak_speeds(take.name, motions)
 
 
 def score_boxing(out: Path) -> Iterator[Row]:
     found = {level: _load(out, "boxing", level) for level in ("balanced", "best")}
     rig = calibrate_people(align(found["balanced"]), _BOXER_HEIGHT).rig
     motions = {level: reconstruct(detections, rig) for level, detections in found.items()}
-    for level, motion in motions.items():
-        frames = ", ".join(str(len(track.frames)) for track in motion.people.values())
-        yield f"boxing, {level}: each person's frames", frames, "150, 150"
-    yield from _compare_peak_speeds("boxing", motions)
+    frames = [", ".join(str(len(t.frames)) for t in m.people.values()) for m in motions.values()]
+    yield ["`boxing`: each boxer's frames, of 150", "", *frames]
+    yield _peak_speeds("boxing", motions)
 
 
 def _load(out: Path, take: str, level: str) -> Detections:
     return mocap.load(out / f"{take}-{level}" / "detections.h5")
 
 
-def _compare_with_release(
-    title: str, errors: Mapping[str, float], targets: Mapping[str, str]
-) -> Iterator[Row]:
-    for level, error in errors.items():
-        change = error / errors["release"] - 1
-        yield f"{title}: {level}", f"{error:.1f} mm, {change:+.1%}", targets.get(level, "")
-
-
-def _compare_peak_speeds(take: str, motions: Mapping[str, Motion]) -> Iterator[Row]:
-    for part in ("wrist", "ankle"):
-        balanced, best = (peak_speed(motions[level], part) for level in ("balanced", "best"))
-        figure = f"{balanced:.2f} for {best:.2f} m/s, {balanced / best - 1:+.1%}"
-        yield f"{take}, peak {part} speed: balanced against best", figure, "within 5%"
+def _peak_speeds(take: str, motions: Mapping[str, Motion]) -> Row:
+    cells = {
+        level: ", ".join(f"{peak_speed(motion, part):.2f}" for part in ("wrist", "ankle"))
+        for level, motion in motions.items()
+    }
+    return [f"`{take}`: peak wrist and ankle speed, m/s", *(cells.get(x, "") for x in LEVELS)]
 
 
 def main() -> None:
     data, out = map(Path, sys.argv[1:])
-    for rows in (score_zju(data, out), score_opencap(data, out), score_boxing(out)):
-        table(("", "measured", "target"), rows)
+    publish(
+        "Detection",
+        "Levels of quality on real video",
+        ["", *(f"`{level}`" for level in LEVELS)],
+        [*score_zju(data, out), *score_opencap(data, out), *score_boxing(out)],
+        "The rig and the offsets are held fixed. Distances are means over the limb joints, and a "
+        "peak speed is the 99th percentile. In two of `boxing`'s views one boxer hides the other.",
+        "python -m benchmarks.quality accuracy",
+    )
 
 
 if __name__ == "__main__":
