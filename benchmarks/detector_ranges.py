@@ -52,8 +52,8 @@ def alter(crop: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     moved = cv2.warpAffine(crop, affine, (side, side), borderMode=cv2.BORDER_REPLICATE)
     values = (moved[:, :: rng.choice([-1, 1]), rng.permutation(3)] / 255) ** rng.lognormal(0, 0.35)
     values *= rng.lognormal(0, 0.3) * rng.lognormal(0, 0.1, 3)
-    values += rng.normal(0, rng.uniform(0, 0.02), values.shape)
-    return (255 * values.clip(0, 1)).astype(np.uint8)
+    noise = rng.normal(0, rng.uniform(0, 0.02), values.shape)
+    return (255 * (values + noise).clip(0, 1)).astype(np.uint8)
 
 
 def make_inputs(scenes: list[Scene], side: int, rng: np.random.Generator) -> Iterator[np.ndarray]:

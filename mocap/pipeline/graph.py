@@ -30,7 +30,7 @@ Dependencies = dict[str, Any]  # digests and settings by name; None if unavailab
 # The version of each stage's method; the first stage has one for each kind of input. Raise it
 # whenever the same input and settings give another result. A file that records none has 1.
 METHOD_VERSIONS = {
-    FOOTAGE: 5,
+    FOOTAGE: 6,
     KEYPOINTS: 3,
     MOTION: 3,
     "matches": 4,

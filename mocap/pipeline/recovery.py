@@ -39,6 +39,7 @@ from mocap.stages.detection.bridging import bridge
 from mocap.stages.detection.chunks import Job, make_keypoint_record, read_keypoints, run_jobs
 from mocap.stages.detection.interface import CONFIDENCE, XY, Detector
 from mocap.stages.detection.journal import Journal
+from mocap.stages.detection.settings import QUALITIES, DetectSettings
 from mocap.stages.matching.hungarian import solve_assignment
 from mocap.stages.matching.settings import MatchSettings
 from mocap.stages.matching.stage import match
@@ -53,7 +54,6 @@ _MAX_GAP_SECONDS = 0.5  # a joint is expected for so long before and after it is
 
 # These are tuned with BlazePose's other thresholds. Distances are from the reprojected body, in
 # units of its radius.
-_AGREEMENT_DISTANCE = 0.1  # a detection this near is kept as it is
 _ACCEPT_DISTANCE = 0.2  # a new pose this near is the expected person
 _ASSIGNMENT_GATE = 0.35  # a detection this near is of that person, and a nearer pose replaces it
 _MIN_SHARE_IN_IMAGE = 0.5  # this share of the main joints must project into the image
@@ -64,21 +64,22 @@ def recover(
     found: Detections,
     rig: Rig,
     detector: Detector,
-    people: int | None,
+    settings: DetectSettings,
     folder: Path,
     key: Any,
     progress: Progress | None = None,
 ) -> Detections:
     """Return the detections with missed people added. `key` is what the first pass depends on."""
     try:
-        reprojector = Reprojector(found, rig, people)
+        reprojector = Reprojector(found, rig, settings.people)
     except (MocapError, CalibrationError) as error:
         note = f"The other cameras could not be used to recover missed people. {error}"
         return replace(found, notes=(*found.notes, note))
     key = [key, found.fps, rig.to_dict()]
     journals = [Journal(folder, f"second pass/{view.name}", key) for view in found.views]
     pairs = list(zip(found.views, journals, strict=True))
-    jobs = [_recover_view(view, reprojector, detector, journal) for view, journal in pairs]
+    agreement = QUALITIES[settings.quality].agreement
+    jobs = [_recover_view(v, reprojector, detector, journal, agreement) for v, journal in pairs]
     run_jobs(jobs, sum(len(view.frames) for view in found.views), progress)
     views, added = [], {}
     for view, journal in pairs:
@@ -89,7 +90,7 @@ def recover(
 
 
 def _recover_view(
-    view: View, reprojector: Reprojector, detector: Detector, journal: Journal
+    view: View, reprojector: Reprojector, detector: Detector, journal: Journal, agreement: float
 ) -> Job:
     """Re-detect in one view. Only key frames with a candidate are read again."""
     assert view.path is not None and view.size is not None
@@ -103,7 +104,9 @@ def _recover_view(
             for i, detected in enumerate(people):
                 if view.bridged is not None and view.bridged[start + i]:
                     continue
-                plan = find_candidates(detected, expected[:, i], view.size, detector.joint_names)
+                plan = find_candidates(
+                    detected, expected[:, i], view.size, detector.joint_names, agreement
+                )
                 if plan.candidates:
                     people[i] = redetect(detector, picker.at(start + i), detected, plan)
                     yield start + i
@@ -117,7 +120,11 @@ class Reprojector:
     def __init__(self, detections: Detections, rig: Rig, people: int | None) -> None:
         aligned = align(detections)
         rig, _ = prepare_rig(rig, aligned)
-        self._motion: Motion = triangulate(match(aligned, rig, MatchSettings(people=people)))
+        settings = MatchSettings(people=people)
+        if max(len(view.frames) for view in aligned.views) < settings.min_seconds * aligned.fps:
+            # In still images, only the other views can confirm a person whom just two have found.
+            settings = replace(settings, min_seconds=0)
+        self._motion: Motion = triangulate(match(aligned, rig, settings))
         self._cameras: dict[str, Camera] = dict(zip(rig.names, rig.cameras, strict=True))
         self._frames, self._sources = source_frames(detections)
         self._read_lock = threading.Lock()  # spilled rows share one file
@@ -182,11 +189,16 @@ class Plan:
 
 
 def find_candidates(
-    detected: np.ndarray, expected: np.ndarray, size: tuple[int, int], joint_names: Sequence[str]
+    detected: np.ndarray,
+    expected: np.ndarray,
+    size: tuple[int, int],
+    joint_names: Sequence[str],
+    agreement: float,
 ) -> Plan:
     """Assign detections to the expected people (Hungarian), and find those without a good one.
 
     `detected` is [P, J, 3] as in View, `expected` [N, J, 2] pixels, and `size` width and height.
+    `agreement` is as in `Quality`.
     """
     fitted = [fit_body(points, joint_names) for points in expected]
     plausible = [body is not None and has_plausible_size(body.region, size) for body in fitted]
@@ -208,7 +220,10 @@ def find_candidates(
         inside = np.asarray(((body.points >= 0) & (body.points < size)).all(1))
         others = [other for other in (*bodies, *strangers.values()) if other is not body]
         in_image = inside[MAIN_JOINTS].mean() >= _MIN_SHARE_IN_IMAGE
-        agrees = distance < _ACCEPT_DISTANCE and _agrees(body, detected[assigned[i]], joint_names)
+        agrees = (
+            distance < _ACCEPT_DISTANCE
+            and _shifted_distance(body, detected[assigned[i]], joint_names) <= agreement
+        )
         if not agrees and in_image and not is_mostly_occluded(body, others):
             found.append(Candidate(i, assigned.get(i), distance))
     everybody = [expected[np.array(plausible, bool)], detected[list(strangers)][..., XY]]
@@ -247,12 +262,12 @@ def redetect(
     return np.array(people, np.float32).reshape(-1, *detected.shape[1:])
 
 
-def _agrees(body: ImagePerson, rows: np.ndarray, joint_names: Sequence[str]) -> bool:
-    """Whether a detection has the expected pose, as it is or shifted as by a poor calibration."""
+def _shifted_distance(body: ImagePerson, rows: np.ndarray, joint_names: Sequence[str]) -> float:
+    """A detection's distance in radii, as it is or shifted as by a poor calibration."""
     points = to_landmarks(rows, joint_names)
     shift = arrays.median((body.points - points)[MAIN_JOINTS], axis=0, empty=0.0)
     distance = min(pose_distance(body.points, points + by) for by in (0, shift))
-    return distance <= _AGREEMENT_DISTANCE * region_radius(body.region)
+    return distance / region_radius(body.region)
 
 
 def _support(rows: np.ndarray) -> float:

@@ -18,13 +18,15 @@ class Quality:
     key_rate: float | None  # the most key frames a second on the regular grid; None for all frames
     tolerance: float = 0.0  # the interpolation error that adds a key frame, of a person's size
     sweeps: bool = True  # whether BlazePose also looks for further people where nothing moves
+    # Recovery crops again where a detection is further from its reprojection, in region radii.
+    agreement: float = 0.1
 
 
 # Tuned on the takes of `python -m benchmarks.quality`.
 QUALITIES = {
     "fast": Quality(heavy=False, key_rate=10, tolerance=0.03, sweeps=False),
-    "balanced": Quality(heavy=True, key_rate=10, tolerance=0.012),
-    "best": Quality(heavy=True, key_rate=None),
+    "balanced": Quality(heavy=True, key_rate=7.5, tolerance=0.012),
+    "best": Quality(heavy=True, key_rate=None, agreement=0.03),
 }
 
 

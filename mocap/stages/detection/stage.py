@@ -40,7 +40,7 @@ from mocap.stages.detection.topdown import (
     as_person_detector,
 )
 
-_JOURNAL_VERSION = 7  # Increase it whenever the same input gives other chunks than before.
+_JOURNAL_VERSION = 8  # Increase it whenever the same input gives other chunks than before.
 _FIRST_PASS_SHARE = (
     0.9  # The first pass fills this much of the progress bar if a second may follow.
 )
@@ -108,7 +108,7 @@ def detect(
         )
         if second_pass and may_recover and _may_have_missed(found, settings):
             rest = _scale_progress(progress, total, split, 1)
-            found = second_pass(found, rig, detector, settings.people, folder, keys, rest)
+            found = second_pass(found, rig, detector, settings, folder, keys, rest)
     if progress:
         progress(total, total)
     if fps is not None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Literal
 
@@ -15,9 +16,10 @@ from mocap.io.video.planes import Image, warp
 from mocap.stages.detection.blazepose.occlusion import mask_neighbours
 from mocap.stages.detection.blazepose.pose import (
     LANDMARKS,
+    MIRROR,
     ImagePerson,
     ImagePose,
-    average_with_mirrored,
+    consensus,
 )
 from mocap.stages.detection.runtime import Network, Recipe
 
@@ -55,9 +57,7 @@ HEAVY_WEIGHTS = Bundle(
 # The three networks' activation ranges, as `python -m benchmarks.detector_ranges` measures them.
 RANGES = Path(__file__).with_name("ranges.safetensors")
 
-CropRequest = tuple[
-    ImagePerson, Sequence[ImagePerson]
-]  # the person to crop, and the neighbours to mask out
+CropRequest = tuple[ImagePerson, Sequence[ImagePerson]]  # whom to crop, and whom to mask out
 
 # The layout of the networks' inputs and outputs.
 _TILE_SIDE, _CROP_SIDE, _HEATMAP_SIDE = 224, 256, 64  # pixels
@@ -78,6 +78,9 @@ _CROP_MARGIN = 1.25  # A crop's side is this many times the region's diameter.
 _NMS_IOU = 0.3  # Face boxes that overlap this much are merged.
 _REFINE_RADIUS = 3  # A landmark is refined from this many heatmap cells on each side.
 _MIN_REFINE_PEAK = 0.5  # A lower heatmap leaves the regressed landmark as it is.
+
+# Test-time augmentation takes crops of these margins, mirrored or not. More gain little.
+_AUGMENTATIONS = ((_CROP_MARGIN, False), (1.15, True), (1.06, False))
 
 
 class BlazePoseNetworks:
@@ -108,27 +111,26 @@ class BlazePoseNetworks:
 class Landmarker:
     """The full or the heavy landmark network. They have the same inputs and outputs.
 
-    With `flip_test`, each crop's mirror image is run too, and the two poses are averaged.
+    With `augment`, each pose is the consensus of several crops (test-time augmentation).
     """
 
     network: Network
-    flip_test: bool = False
+    augment: bool = False
 
     def estimate(self, image: Image, requests: Sequence[CropRequest]) -> list[ImagePose]:
         """Estimate one pose for each request."""
-        affines = [crop_to_image(body.region, _CROP_SIDE, _CROP_MARGIN) for body, _ in requests]
-        crops = [warp(image, affine, (_CROP_SIDE,) * 2, cv2.BORDER_REPLICATE) for affine in affines]
-        for crop, affine, (body, others) in zip(crops, affines, requests, strict=True):
+        variants = _AUGMENTATIONS if self.augment else _AUGMENTATIONS[:1]
+        crops, affines = [], []
+        for (body, others), (margin, is_mirrored) in product(requests, variants):
+            affine = crop_to_image(body.region, _CROP_SIDE, margin)
+            affines.append(affine := affine @ _FLIP if is_mirrored else affine)
+            crops.append(crop := warp(image, affine, (_CROP_SIDE,) * 2, cv2.BORDER_REPLICATE))
             if others:
                 mask_neighbours(crop, cv2.invertAffineTransform(affine), body, others)
-        if self.flip_test:
-            crops += [cv2.flip(crop, 1) for crop in crops]
-            affines += [affine @ _FLIP for affine in affines]
         size, outputs = image.shape[1::-1], self.network(crops)
         poses = [_decode_pose(size, to, *out) for to, out in zip(affines, outputs, strict=True)]
-        if self.flip_test:
-            return list(map(average_with_mirrored, poses, poses[len(requests) :]))
-        return poses
+        count = len(variants)
+        return [consensus(poses[i : i + count]) for i in range(0, len(poses), count)]
 
 
 def load_landmarker(heavy: bool = False) -> Landmarker:
@@ -198,6 +200,8 @@ def _decode_pose(
 ) -> ImagePose:
     """Map the values [39 * 5], heatmap logits [64, 64, 39] and 3D pose [39 * 3] to the image."""
     channels = np.array([*LANDMARKS, *_REGION_LANDMARKS])
+    if np.linalg.det(affine[:, :2]) < 0:  # In a mirrored crop, left and right are exchanged.
+        channels[: len(LANDMARKS)] = channels[MIRROR]
     rows = values.reshape(-1, _LANDMARK_COLUMNS)[channels]
     points, peak = _refine_from_heatmaps(rows[:, _XY].astype(np.float64), heatmaps, channels)
     points = _transform(affine, points - _PIXEL_CENTRE)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from mocap.stages.detection.interface import XY
 LANDMARKS = (0, 2, 5, 7, 8, *range(11, 33))
 JOINT_NAMES = tuple(LAYOUTS["blazepose33"][number] for number in LANDMARKS)
 MAIN_JOINTS = [JOINT_NAMES.index(name) for name in ("nose", "left_ear", "right_ear", *LIMB_JOINTS)]
-_MIRROR = mirror_order(JOINT_NAMES)
+MIRROR = mirror_order(JOINT_NAMES)
 _HIPS, _SHOULDERS = (
     [JOINT_NAMES.index(name) for name in both_sides(part)] for part in ("hip", "shoulder")
 )
@@ -25,6 +25,8 @@ _HIPS, _SHOULDERS = (
 _MIN_JOINTS = 6  # A pose with fewer main joints in the image loses quality in proportion.
 _SAME_PERSON_DISTANCE = 0.12  # Two poses within this many radii are of one person.
 _PEAK_RANGE = (0.2, 0.95)  # These heatmap peaks map to confidence 0 and 1.
+_PEAK_POWER = 4  # In a consensus, an estimate weighs as this power of its heatmap's peak.
+_CONSENSUS_SIGMA = 0.12  # Estimates agree within a Gaussian of this many radii.
 
 # These make a region from points resemble one that the network predicts.
 _RADIUS_PER_EXTENT = 1.14  # The extent is the distance from the mid-hip to the farthest main joint.
@@ -64,24 +66,26 @@ class ImagePose(ImagePerson):
         return scaled_peak * np.sqrt(self.visible) * self.inside
 
 
-def average_with_mirrored(pose: ImagePose, mirrored: ImagePose) -> ImagePose:
-    """The mean of a pose and the one from the flipped crop, whose left and right are exchanged.
+def consensus(poses: Sequence[ImagePose]) -> ImagePose:
+    """Combine the poses from several crops of one person, joint by joint.
 
-    A joint on which they disagree is taken from the better of the two.
+    A joint is the weighted mean of the estimates near the best supported one, so an estimate that
+    lies on another limb does not count. The region is that of the first crop.
     """
-    joints = (mirrored.inside, mirrored.visible, mirrored.peak, mirrored.relative)
-    other = ImagePose(
-        mirrored.points[_MIRROR], mirrored.region, *(values[_MIRROR] for values in joints)
-    )
-    best, other = sorted((pose, other), key=lambda candidate: -candidate.quality)
-    limit = _SAME_PERSON_DISTANCE * region_radius(best.region)
-    share = 0.5 * (np.hypot(*(best.points - other.points).T) < limit)
-    return replace(
-        best,
-        points=best.points + share[:, None] * (other.points - best.points),
-        peak=best.peak + share * (other.peak - best.peak),
-        relative=best.relative + share[:, None] * (other.relative - best.relative),
-    )
+    if len(poses) == 1:
+        return poses[0]
+    points = np.array([pose.points for pose in poses])
+    weights = np.array([pose.peak for pose in poses]) ** _PEAK_POWER + 1e-12
+    distances = np.linalg.norm(points[:, None] - points, axis=-1) / region_radius(poses[0].region)
+    support = weights * np.exp(-((distances / _CONSENSUS_SIGMA) ** 2) / 2)  # [of, by, J]
+    shares = support[support.sum(1).argmax(0), :, np.arange(len(JOINT_NAMES))]
+    shares /= shares.sum(1, keepdims=True)
+
+    def mean(name: str) -> np.ndarray:
+        return np.einsum("jn,nj...->j...", shares, [getattr(pose, name) for pose in poses])
+
+    values = (mean(name) for name in ("visible", "peak", "relative"))
+    return ImagePose(mean("points"), poses[0].region, mean("inside") > 0.5, *values)
 
 
 def body_from_points(points: np.ndarray) -> ImagePerson | None:
@@ -121,7 +125,7 @@ def region_distance(region: np.ndarray, other: np.ndarray) -> float:
 
 def pose_distance(points: np.ndarray, other: np.ndarray) -> float:
     """The main joints' median distance in pixels, ignoring left-right swaps; [J, 2] each."""
-    labellings = (other, other[_MIRROR])
+    labellings = (other, other[MIRROR])
     distances = np.fmin(
         *(np.hypot(*(points - labelling)[MAIN_JOINTS].T) for labelling in labellings)
     )

@@ -90,9 +90,9 @@ class BlazePose:
     """The default Detector. `people` limits it to about that many, the largest in the image.
 
     The search always uses the full landmark network. Tracking uses the heavy one if `heavy` is set.
-    `thorough` adds the flip test, and also searches everywhere in every chunk. Without `sweeps`,
-    once someone is tracked, the search for others skips the parts of the image in which nothing
-    moves.
+    `thorough` adds test-time augmentation, and searches everywhere in every chunk. Without
+    `sweeps`, once someone is tracked, the search for others skips the parts of the image in which
+    nothing moves.
     """
 
     joint_names = JOINT_NAMES
@@ -114,7 +114,7 @@ class BlazePose:
             networks = pool.submit(BlazePoseNetworks)
             landmarker = load_landmarker(heavy=True) if heavy else None
         self._networks = networks.result()
-        self._landmarker = replace(landmarker or self._networks.landmarker, flip_test=thorough)
+        self._landmarker = replace(landmarker or self._networks.landmarker, augment=thorough)
 
     def __call__(self, frames: Iterable[Frame], state: State) -> tuple[list[np.ndarray], State]:
         tracklets = _from_state(state)

@@ -99,3 +99,19 @@ def test_a_compressed_network_finds_the_same_pose(fetch_or_skip, blazepose_weigh
     assert expected.quality > 0.6
     assert np.linalg.norm(found.points - expected.points, axis=1).mean() < 0.003 * height
     assert np.linalg.norm(found.relative - expected.relative, axis=1).mean() < 0.02  # metres
+
+
+def test_a_mirrored_image_gives_the_mirrored_pose(blazepose_weights, data):
+    """Half a pixel's offset in the crop would put the two a whole pixel of it apart."""
+    detector, offsets = BlazePose(1), []
+    for frame in islice(read_frames(data / "opencap-walk/videos/cam0.mov"), 0, 60, 20):
+        ((rows,),), _ = detector([frame], {})
+        region, right = rows[-2:, :2].astype(float), frame.image.shape[1] - 1
+        views = (frame.image, region), (frame.image[:, ::-1].copy(), region * (-1, 1) + (right, 0))
+        landmarker = detector._landmarker
+        own, mirrored = (landmarker.estimate(i, [(ImagePerson(rows, r), ())])[0] for i, r in views)
+        crop_pixel = 2.5 * np.linalg.norm(region[1] - region[0]) / 256
+        offsets.append(
+            (own.points[:, 0].mean() + mirrored.points[:, 0].mean() - right) / crop_pixel
+        )
+    assert abs(np.mean(offsets)) < 0.5

@@ -34,15 +34,34 @@ def test_a_person_whom_one_view_misses_is_expected_where_they_are(cameras):
     assert np.linalg.norm(expected[0] - truth, axis=-1).mean() < 0.02 * height
 
 
+def test_in_a_still_image_a_person_whom_two_of_five_views_found_is_expected_in_the_others():
+    noise = DetectorNoise.noise_only(0.005)
+    scene = simulate(people=1, cameras=5, seconds=1, detector_noise=noise)
+    views = tuple(
+        replace(v, frames=v.frames[:1], counts=np.array([n]), keypoints=v.keypoints[:n], times=None)
+        for v, n in zip(scene.detections.views, (1, 1, 0, 0, 0), strict=True)
+    )
+    reprojector = Reprojector(replace(scene.detections, views=views), scene.rig, None)
+    _, expected = reprojector.project(views[-1], slice(0, 1))
+    (person,) = scene.truth.people.values()
+    truth = scene.rig.cameras[-1].project(person.positions[:1])
+    assert np.linalg.norm(expected[0] - truth, axis=-1).mean() < 0.03 * np.ptp(truth[..., 1])
+
+
 def test_a_pose_that_is_only_shifted_a_little_is_not_detected_again():
     expected = REST_POSE[:, 1:] * (200, -200) + 300
     scattered = np.random.default_rng(0).normal(0, 22, expected.shape)
 
-    def candidates(offset):
+    def candidates(offset, agreement=0.1):
         detected = np.column_stack([expected + offset, np.ones(len(expected))])
-        return len(find_candidates(detected[None], expected[None], (640, 640), JOINTS).candidates)
+        return len(
+            find_candidates(
+                detected[None], expected[None], (640, 640), JOINTS, agreement
+            ).candidates
+        )
 
     assert [candidates(offset) for offset in (0, (28, 0), scattered, (55, 0))] == [0, 0, 1, 1]
+    assert [candidates(scattered / 3, agreement) for agreement in (0.1, 0.03)] == [0, 1]
 
 
 def test_shelfs_images_give_its_people_within_80_mm(blazepose_weights, data, tmp_path):

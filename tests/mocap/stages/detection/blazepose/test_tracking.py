@@ -128,12 +128,12 @@ def test_the_state_holds_all_that_the_next_chunk_needs(single_person_detector, w
 def test_redetection_finds_only_people_who_are_there(detector, walking, upright):
     def recover(detected, expected):
         size = walking[0].shape[1::-1]
-        plan = find_candidates(detected, expected, size, JOINT_NAMES)
+        plan = find_candidates(detected, expected, size, JOINT_NAMES, 0.1)
         assert len(plan.candidates) == 1
         return redetect(detector, *as_frames(walking[:1]), detected, plan)
 
     nobody, roughly = upright[:0], upright[..., :2] + (30.0, -20.0)
-    assert find_candidates(upright, roughly, (1088, 1920), JOINT_NAMES).candidates == []
+    assert find_candidates(upright, roughly, (1088, 1920), JOINT_NAMES, 0.1).candidates == []
     assert median_distance(recover(nobody, roughly), upright) < 12
     assert len(recover(nobody, 0.5 * roughly + (0, 1100))) == 0
     assert (
@@ -143,7 +143,7 @@ def test_redetection_finds_only_people_who_are_there(detector, walking, upright)
     assert median_distance(recover(upright, upright[..., :2] + (110, 0)), upright) < 12
 
 
-def test_the_flip_test_keeps_left_and_right(walking, upright):
+def test_the_mirrored_crop_of_test_time_augmentation_keeps_left_and_right(walking, upright):
     (people,), _ = BlazePose(1, thorough=True)(as_frames(walking[:1]), {})
     assert 0 < np.nanmax(np.abs(people[:, : len(JOINT_NAMES)] - upright)[0, MAIN_JOINTS]) < 25
 
