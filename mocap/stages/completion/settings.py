@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mmdm.settings import check_settings
 from mocap.errors import MocapError
@@ -67,7 +67,7 @@ class RefineSettings:
     bones: bool = True
     cutoff: float = 4.0
     steps: int | None = None
-    draw: bool = False
+    draw: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         known = self.method in METHODS

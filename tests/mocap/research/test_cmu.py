@@ -113,7 +113,7 @@ def test_bad_folders_get_a_message_and_lose_nothing(source, build, tmp_path):
 
 def test_the_prior_trains_on_train_alone_and_validates_on_val(build):
     train, val = (
-        [len(take.positions) for take in takes] for takes in read_training_clips([build()], 0)
+        [len(take.positions) for take, _ in takes] for takes in read_training_clips([build()], 0)
     )
     assert (train, val) == ([40, 41], [42, 43])
 
@@ -121,7 +121,8 @@ def test_the_prior_trains_on_train_alone_and_validates_on_val(build):
 def test_inbetweening_trains_on_train_alone_and_never_opens_test(build):
     folder = build()
     (folder / "test.tar.gz").unlink()
-    _, batches, validation = inbetween.build([folder], TINY, TrainSettings(batch_size=2), None)
+    clips = read_training_clips([folder], 0)
+    _, batches, validation = inbetween.build(*clips, TINY, TrainSettings(batch_size=2), None)
     assert batches.lengths.tolist() == [40, 41] and validation
 
 
