@@ -6,16 +6,13 @@ import datetime
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-
-import jinja2
 
 from mocap.analysis.curves import Sample
 from mocap.analysis.gait.parameters import Gait
 from mocap.analysis.tasks.repetitions import Tasks
 from mocap.viz.report import gait
+from mocap.viz.report.templates import new_environment
 
-_ASSETS = Path(gait.__file__).parent / "assets"  # It shares its table and plots with the report.
 _TASK_PLOTS = ("Hip flexion", "Knee flexion", "Ankle dorsiflexion")
 _MAX_NAMES = 12  # The page lists no more trials than this by name.
 
@@ -63,13 +60,7 @@ class _Activity:
 
 def render(visit: Visit, date: str | None, occasion: str, reference: Visit | None) -> str:
     """The page's HTML. `occasion` is the visit's name in a study, or is empty."""
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_ASSETS),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = new_environment()
     trials = visit.trials + (reference.trials if reference else [])
     environment.filters["names"] = _list_names
     return environment.get_template("gait_clinic.html").render(

@@ -21,10 +21,10 @@ from mocap.io.filesystem import atomic_path, lock_folder
 from mocap.viz import palette
 from mocap.viz.playback import StickFigure, format_time, opened_motion, take_name, was_cleaned
 from mocap.viz.report import charts, gait, timelines
+from mocap.viz.report.templates import ASSETS, new_environment
 from mocap.world.estimate import world_of
 
 PAGE_NAME = "report.html"
-_ASSETS = Path(__file__).parent / "assets"
 _BONE_NAMES = {"elbow": "upper arm", "wrist": "forearm", "knee": "thigh", "ankle": "shank"}
 _VERTICAL = 0.9  # An axis is labelled as up or down if its cosine with up is beyond this.
 
@@ -67,13 +67,7 @@ def report_take(
 
 def _load_template() -> jinja2.Template:
     """Compiling takes half the time of a short take's report, so the bytecode is cached."""
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_ASSETS),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = new_environment()
     environment.filters |= {
         "number": _format_number,
         "percent": _format_percent,
@@ -87,7 +81,7 @@ def _load_template() -> jinja2.Template:
 
 
 def _read_asset(name: str) -> Markup:
-    return Markup((_ASSETS / name).read_text("utf-8"))
+    return Markup((ASSETS / name).read_text("utf-8"))
 
 
 def _render(
