@@ -20,7 +20,7 @@ from mocap.body.scaling import height_from_limbs, measure_scales
 from mocap.body.solver import normal_equations, solve
 from mocap.data import Shape
 from mocap.geometry.vectors import dot, length, rotate_inverse
-from mocap.skeleton import ADULT_HEIGHT, both_sides, has_fingers
+from mocap.skeleton import ADULT_HEIGHT, LIMB_JOINTS, both_sides, has_fingers
 
 REQUIREMENT = "both hips, with both knees, both shoulders or the pelvis's markers"
 _ROUNDS, _FIRST_ITERATIONS, _LATER_ITERATIONS = 2, 4, 2
@@ -39,6 +39,7 @@ _BONES = {
 _MAX_LIMB_DISTANCE, _MAX_TRUNK_DISTANCE, _MAX_WANDER = 0.16, 0.22, 0.02
 _DISTANCE_WEIGHT = 0.15  # against the wander: it decides between segments that move together
 _SKIN_SPREAD = (0.03, 0.03, 0.03)
+_MAX_MISFIT = 0.03  # Sound markers leave about a third of these metres, and keypoints two thirds.
 
 
 def can_be_fitted(sample: Observations) -> bool:
@@ -83,6 +84,15 @@ def measure_person(
         if landmarks[name].segment.startswith("calcn"):
             movable[name] = replace(landmarks[name], pinned=(0, 1))
     return _register(model, sample, guess, poses, movable) if movable else model
+
+
+def misfits(model: PersonModel, sample: Observations) -> dict[str, float]:
+    """The limb joints that no pose of the body explains, each with its usual distance in metres."""
+    poses = _solve_frames(model, sample, guess_poses(model.tree, sample.joints, sample.times))
+    errors = model.tree.forward(poses, model.markers).points - sample.select(model.names).points
+    usual = median(length(errors), axis=0, empty=0.0).tolist()
+    limit = _MAX_MISFIT * model.shape.height / ADULT_HEIGHT
+    return {n: d for n, d in zip(model.names, usual, strict=True) if n in LIMB_JOINTS and d > limit}
 
 
 def _solve_frames(model: PersonModel, sample: Observations, guess: np.ndarray) -> np.ndarray:

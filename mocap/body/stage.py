@@ -15,7 +15,7 @@ from mocap.body.monocular import measurable_coordinates
 from mocap.body.observability import observed_coordinates
 from mocap.body.observations import Observations, point_names, read_observations, read_sample
 from mocap.body.person import PersonModel, shared_generic_tree
-from mocap.body.registration import REQUIREMENT, can_be_fitted, measure_person
+from mocap.body.registration import REQUIREMENT, can_be_fitted, measure_person, misfits
 from mocap.body.settings import FitSettings
 from mocap.body.subject import identify_subject, load_subject
 from mocap.body.terms import Reprojection
@@ -96,6 +96,8 @@ def fit(
         lambda name: measure_person(samples[name], known=known.get(name)), samples, threads
     )
     models = dict(measured)
+    if motion.rig is None:
+        notes += [note for name in models for note in _check(name, models[name], samples[name])]
     windows = (
         window
         for name, model in models.items()
@@ -127,6 +129,16 @@ def fit(
 def as_body(motion: Motion, progress: Progress | None = None) -> Body:
     """Return the motion itself if it is a body, or else fit one with the default settings."""
     return motion if isinstance(motion, Body) else fit(motion, progress=progress)
+
+
+def _check(person: str, model: PersonModel, sample: Observations) -> Iterator[str]:
+    """An imported joint that does not move with the body was taken from the wrong marker."""
+    if far := misfits(model, sample):
+        listed = ", ".join(f"{name} by {1000 * metres:.0f} mm" for name, metres in far.items())
+        yield (
+            f"No body fits person {person}'s joints. It misses {listed}, so the angles there are "
+            "doubtful. Check the markers' names, and correct them with `mapping=`."
+        )
 
 
 def _windows(

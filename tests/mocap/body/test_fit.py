@@ -97,6 +97,15 @@ def test_windows_leave_no_seam_and_whole_turns_are_counted(perform, monkeypatch)
     assert whole["pelvis_rotation"][-1] == pytest.approx(700, abs=2)
 
 
+def test_a_joint_from_the_wrong_marker_is_named(walk):
+    def misplace(points):
+        points["left_knee"][:] = points["right_knee"] + [0, 0, 0.05]
+
+    assert mocap.fit(walk).notes == ()
+    (note,) = mocap.fit(changed(walk, misplace)).notes
+    assert "left_knee by" in note and "right_" not in note
+
+
 def test_a_hyperextended_knee_is_negative(perform):
     knee = 22 + 32 * WAVE
     found = angles_of(perform(COUNT, **WALK | {"knee_angle_r": knee}))["knee_angle_r"]
