@@ -111,6 +111,15 @@ LANDMARKS = _MIDDLE | {
 }
 
 
+def anatomical(name: str) -> Landmark:
+    """The landmark of a point that the map to joint centres has placed.
+
+    The map's heel and big toe are the model's own, so they do not move along the foot.
+    """
+    landmark = LANDMARKS[name]
+    return replace(landmark, pinned=(0,)) if name.endswith(("heel", "big_toe")) else landmark
+
+
 def scaled_offset(name: str, scales: Mapping[str, np.ndarray]) -> np.ndarray:
     """[3] a landmark's place in its scaled segment. The slope of the pelvis's spines is kept."""
     landmark = LANDMARKS[name]

@@ -14,6 +14,7 @@ from mocap.geometry.vectors import length
 from mocap.io.motion.marker_sets import pelvis_markers
 from mocap.rows import read_rows
 from mocap.skeleton import LIMB_BONES
+from mocap.stages.anatomy.correction import LASTING_ERROR
 
 SAMPLE_FRAMES = 60  # from which a person is measured
 # A 90% radius is 2.5 standard deviations. The motion prior's result has usual poses already, so it
@@ -33,13 +34,15 @@ class Observations:
     times: np.ndarray  # [T] seconds, increasing
     points: np.ndarray  # [T, M, 3]; NaN where unknown
     covariance: np.ndarray  # [T, M, 3, 3]; NaN where it is not stated
+    is_anatomical: bool = False  # whether the map to joint centres has placed the points
 
     @cached_property
     def joints(self) -> Joints:
         return Joints(self.names, self.points)
 
     def __getitem__(self, rows: slice) -> Observations:
-        return Observations(self.names, self.times[rows], self.points[rows], self.covariance[rows])
+        times, points, covariance = self.times[rows], self.points[rows], self.covariance[rows]
+        return replace(self, times=times, points=points, covariance=covariance)
 
     def select(self, names: tuple[str, ...]) -> Observations:
         """These points alone. One that is absent is unknown."""
@@ -80,8 +83,11 @@ def read_observations(motion: Motion, track: Track, world: World, rows: np.ndarr
         stored = read_rows(track.covariance, rows).reshape(*points.shape[:2], 9)
         covariance = (stored @ np.kron(rotation, rotation).T).reshape(covariance.shape)
     covariance[read_rows(track.source, rows) == Source.GENERATED] = _GENERATED_SIGMA**2 * np.eye(3)
+    lasting = motion.stat(LASTING_ERROR) or 0.0
     if track.uncertainty is not None:
-        radius = read_rows(track.uncertainty, rows)
+        # An error that lasts is no reason to smooth, so it is taken out again.
+        squares = read_rows(track.uncertainty, rows) ** 2 - lasting**2
+        radius = np.sqrt(squares.clip(0))
         if any(motion.settings.get(step, {}).get("draw") for step in ("complete", "refine")):
             radius = np.minimum(radius, _DRAW_RADIUS)
         variance = (radius[..., None, None] / _RADIUS_SIGMAS) ** 2
@@ -90,4 +96,4 @@ def read_observations(motion: Motion, track: Track, world: World, rows: np.ndarr
         stated = variance * np.where(np.isfinite(size), form, np.eye(3))
         covariance = np.where(np.isfinite(variance), stated, covariance)
     times = track.frames[rows] / motion.fps
-    return Observations(point_names(motion.joint_names), times, points, covariance)
+    return Observations(point_names(motion.joint_names), times, points, covariance, lasting > 0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from calib.arrays import median
 from mocap.body.initial_pose import guess_poses
-from mocap.body.landmarks import LANDMARKS, Landmark, offset_covariance, scaled_offset
+from mocap.body.landmarks import LANDMARKS, Landmark, anatomical, offset_covariance, scaled_offset
 from mocap.body.model import SUFFIX
 from mocap.body.observations import Observations
 from mocap.body.person import PersonModel, shared_generic_tree
@@ -65,6 +65,8 @@ def measure_person(
         known, scales={name: known.scales.get(name, own) for name, own in scales.items()}
     )
     landmarks = {name: LANDMARKS[name] for name in sample.names if name in LANDMARKS}
+    if sample.is_anatomical:
+        landmarks = {name: anatomical(name) for name in landmarks}
     fixed = {name: place for name, place in known.markers.items() if name in landmarks}
     places = {
         name: (each.segment, scaled_offset(name, shape.scales)) for name, each in landmarks.items()

@@ -18,6 +18,7 @@ from mocap.world.scale import stature
 _ALONG_X, _ALONG_Y, _ALONG_Z, _ALL_AXES = [0], [1], [2], [0, 1, 2]
 _TRUNK = ("pelvis", "torso", "lumbar", "abdomen", "chest", "girdle_r", "girdle_l")
 _ASYMMETRY_SIGMA = 0.006  # metres, of the difference between a left and a right bone
+_FOOT_SIGMA = 0.01  # metres, of a foot's length among people of one height
 _UPRIGHT_QUANTILE = 0.8  # of the trunk's length, which shortens as the spine bends
 _PLAUSIBLE = (0.5, 2.0)  # a segment's scale over the whole body's; beyond these it is wrong
 
@@ -71,11 +72,14 @@ def measure_scales(
             for segment in segments:
                 scales[segment][axes] = value
 
-    # A difference between the sides is kept as far as it exceeds the noise.
-    asymmetry = _ASYMMETRY_SIGMA**2 / (_ASYMMETRY_SIGMA**2 + 4 * noise**2)
+    # A difference between the sides is kept as far as it exceeds the noise. So is a foot's from
+    # the usual length for this height, since a heel is often hidden and then placed far off.
+    asymmetry, foot = (s**2 / (s**2 + 4 * noise**2) for s in (_ASYMMETRY_SIGMA, _FOOT_SIGMA))
     for start, end, segments, axes in _sided_measures():
         pair = np.array([ratio(f"{side}_{start}", f"{side}_{end}") for side in SIDES])
         pair = np.where(np.isnan(pair), pair[::-1], pair)
+        if start == "heel":
+            pair = size + foot * (pair - size)
         for side, value in zip(SIDES, pair.mean() + asymmetry * (pair - pair.mean()), strict=True):
             set_scale(tuple(segment + SUFFIX[side] for segment in segments), axes, value)
     trunk, generic_trunk = (length(j.middle("shoulder") - j.middle("hip")) for j in (joints, rest))

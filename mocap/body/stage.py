@@ -34,6 +34,7 @@ from mocap.data import (
 from mocap.parallel import parallel_map, usable_cores
 from mocap.rows import blocks, read_rows
 from mocap.skeleton import has_fingers
+from mocap.stages.anatomy.correction import LASTING_ERROR, at_joint_centres
 from mocap.world.estimate import world_of
 
 _WINDOW_FRAMES = 400  # solved at once, apart from the margins; it bounds the memory
@@ -91,6 +92,8 @@ def fit(
         if len(samples) > 1:
             notes.append(f"The subject is taken to be person {next(iter(known))}, by their limbs.")
 
+    if matches is not None and motion.stat(LASTING_ERROR):
+        matches = at_joint_centres(matches)
     threads = min(usable_cores(), _MAX_THREADS)
     measured = parallel_map(
         lambda name: measure_person(samples[name], known=known.get(name)), samples, threads

@@ -12,6 +12,7 @@ import numpy as np
 from mocap.io.video.reading import Frame
 from mocap.parallel import parallel_map, usable_cores
 from mocap.skeleton import FINGER_JOINTS
+from mocap.stages.anatomy.correction import to_joint_centres
 from mocap.stages.detection.blazepose.tracking import BlazePose
 from mocap.stages.detection.hands.landmarks import HandNetwork
 from mocap.stages.detection.hands.search import HandSearch
@@ -25,7 +26,7 @@ class Sighting:
     """The people in one frame of one camera."""
 
     time: float
-    keypoints: np.ndarray  # float32 [P, J, 3] as in View
+    keypoints: np.ndarray  # float32 [P, J, 3] as in View, but at the joint centres
 
 
 @dataclass(eq=False)
@@ -68,7 +69,10 @@ class LiveDetector:
             camera.searched_at = time
         else:
             people, camera.tracker = self._detector.follow(frame, camera.tracker)
-        people = people[:, : len(self._detector.joint_names), :3]
+        names = self._detector.joint_names
+        landmarks = people[:, : len(names)]
+        keypoints, _ = to_joint_centres(landmarks, names)
         if camera.hands is not None:
-            people = np.hstack([people, camera.hands(partial(getattr, frame, "image"), people)])
-        return Sighting(time, people.astype(np.float32))
+            hands = camera.hands(partial(getattr, frame, "image"), landmarks[..., :3])
+            keypoints = np.hstack([keypoints, hands])
+        return Sighting(time, keypoints.astype(np.float32))

@@ -11,7 +11,7 @@ from typing import Any
 from calib.camera import Rig
 from calib.errors import CalibrationError
 from calib.formats import find_calibration, read_rig
-from mmdm.shipped import checkpoint_path
+from mmdm.shipped import checkpoint_path, weights_path
 from mocap.data import Detections, Motion, Progress
 from mocap.errors import MocapError
 from mocap.io.filesystem import file_digest
@@ -158,6 +158,8 @@ class StageGraph:
             inputs["calibration"] = _rig_digest(self.rig)
             if Path(self.settings.take.sync).is_absolute():
                 inputs["offsets"] = _file_digests([self.settings.take.sync])
+        elif stage == "triangulated" and settings.anatomy:
+            inputs["weights"] = _file_digests([weights_path("anatomy")])
         elif stage in ("completed", "refined") and settings.method == "mmdm":
             inputs["weights"] = _file_digests([checkpoint_path(settings.ckpt)])
         elif stage == "body":

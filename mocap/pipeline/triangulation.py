@@ -23,12 +23,17 @@ def triangulate(
         The motion in metres. A joint that two or more views agree on has a position and a
         covariance. Any other is NaN, and has the ray of one view if a camera sees it. A
         detector's guesses at a hidden limb, and keypoints beyond the body's reach, count as unseen.
+        BlazePose's keypoints are first moved to the joint centres.
 
     Example:
         >>> import mocap
         >>> motion = mocap.triangulate(mocap.load("mocap-out/matches.h5"))
         >>> positions = motion.people["0"].positions[:]  # [frames, joints, 3]
     """
+    from mocap.stages.anatomy.correction import at_joint_centres
+
+    if (settings or TriangulateSettings()).anatomy:
+        matches = at_joint_centres(matches)
     if len(matches.rig.cameras) == 1:
         from mocap.monocular.lifting import lift_matches
 

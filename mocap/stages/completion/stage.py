@@ -11,6 +11,7 @@ from mmdm import body
 from mocap.data import Motion, Progress, Source, Stat, collect
 from mocap.errors import MocapError
 from mocap.skeleton import LIMB_JOINTS
+from mocap.stages.anatomy.correction import LASTING_ERROR
 from mocap.stages.completion.blending import (
     BlendedRows,
     WindowBlender,
@@ -109,6 +110,7 @@ def complete_with(
     if any(track.mask is None for track in motion.people.values()):
         motion = mask(motion)
     still_missing: set[str] = set()
+    lasting = motion.stat(LASTING_ERROR) or 0.0
 
     def fill(reader: TrackReader, blended: BlendedRows) -> Arrays:
         track, rows = reader.track, blended.rows
@@ -127,7 +129,7 @@ def complete_with(
         arrays: Arrays = {"positions": positions, "source": source.astype(np.uint8)}
         if settings.method == "mmdm":
             radius = np.where(generated, _GENERATED_RADIUS_FACTOR * blended.deviation, np.nan)
-            arrays["uncertainty"] = radius.astype(np.float32)
+            arrays["uncertainty"] = np.hypot(radius, lasting, dtype=np.float32)
         return arrays
 
     done = _estimate_tracks(motion, method, settings, fill, progress, threads)
@@ -152,6 +154,7 @@ def refine_with(
     same_model = all(earlier.get(key) == getattr(settings, key) for key in ("method", "ckpt"))
     one_step = (settings.steps or PRIOR_STEPS) == 1 and not settings.draw
     keeps_generated = method.is_prior and same_model and one_step
+    lasting = motion.stat(LASTING_ERROR) or 0.0
 
     def denoise(reader: TrackReader, blended: BlendedRows) -> Arrays:
         positions = reader.track.positions[blended.rows]
@@ -163,7 +166,7 @@ def refine_with(
                 arrays["positions"][generated] = positions[generated]
             factor = np.where(generated, _GENERATED_RADIUS_FACTOR, _MEASURED_RADIUS_FACTOR)
             radius = np.where(both[..., 0], factor * blended.deviation, np.nan)
-            arrays["uncertainty"] = radius.astype(np.float32)
+            arrays["uncertainty"] = np.hypot(radius, lasting, dtype=np.float32)
         return arrays
 
     done = _estimate_tracks(motion, method, settings, denoise, progress, threads)

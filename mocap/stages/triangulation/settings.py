@@ -16,6 +16,7 @@ class TriangulateSettings:
         min_confidence: A keypoint with a lower confidence counts as unseen.
         outlier_sigmas: A view is left out of a joint if its reprojection error exceeds this many
             standard deviations of the measured noise.
+        anatomy: Whether BlazePose's keypoints are first moved to the joint centres.
 
     Example:
         >>> import mocap
@@ -24,6 +25,7 @@ class TriangulateSettings:
 
     min_confidence: float = 0.05
     outlier_sigmas: float = 4.0
+    anatomy: bool = True
 
     def __post_init__(self) -> None:
         low, sigmas = self.min_confidence, self.outlier_sigmas

@@ -15,6 +15,7 @@ from mocap.geometry.noise_estimation import fit_reweighted
 from mocap.geometry.observations import (
     CONFIDENCE,
     KEYPOINT_CONFIDENCE,
+    NOISE,
     NOISE_FACTORS,
     KeypointNoise,
     MeasurementModel,
@@ -22,6 +23,7 @@ from mocap.geometry.observations import (
 from mocap.geometry.point_fit import covariance_matrices, fit_joints
 from mocap.parallel import parallel_map
 from mocap.skeleton import bones, both_sides
+from mocap.stages.anatomy.correction import CentredPerson
 from mocap.stages.finger_lengths import reject_finger_outliers
 from mocap.stages.triangulation.gating import Reach
 from mocap.stages.triangulation.plausibility import WINDOW, apply_priors, measure_bones
@@ -50,6 +52,7 @@ class _Block:
     person: str
     frames: np.ndarray  # int64 [T]
     keypoints: np.ndarray  # [T, V, J, 3]
+    sigmas: np.ndarray | None  # [T, V, J] as in CentredPerson
     own: slice  # the rows that are not margin
     bones: np.ndarray  # BONE
     reach: Reach
@@ -85,8 +88,9 @@ class _Triangulator:
         usual = usual_confidence(self._confidence(keypoints), self.model.noise.confidence)
         for part in small_blocks(len(person.frames), len(self.model.cameras) * len(names)):
             wide, own = self._widen(part, CONTEXT + WINDOW)
-            frames = person.frames[wide]
-            yield _Block(name, frames, person.keypoints[wide], own, skeleton, reach, usual)
+            frames, keypoints = person.frames[wide], person.keypoints[wide]
+            sigmas = person.sigmas[wide] if isinstance(person, CentredPerson) else None
+            yield _Block(name, frames, keypoints, sigmas, own, skeleton, reach, usual)
 
     def solve(self, block: _Block) -> dict[str, np.ndarray]:
         """Return the fields of a Track for the block's own rows."""
@@ -94,6 +98,8 @@ class _Triangulator:
         rows, own = self._widen(block.own, WINDOW)
         relative = self._confidence(block.keypoints) / block.usual_confidence[:, None].astype("f4")
         observations = self.model.observe_poses(block.keypoints[rows])
+        if block.sigmas is not None:
+            _blend_noise(observations, block.sigmas[rows], self.model.noise.distance)
         head = [i for i, name in enumerate(self.matches.joint_names) if name in _HEAD]
         observations[find_guesses(relative, block.frames, fps, head)[rows]] = 0
         fits, inliers = fit_reweighted(cameras, observations, limit)
@@ -140,6 +146,16 @@ class _Triangulator:
             "ray_direction": direction.astype("f4"),
             "ray_noise": noise.astype("f4"),
         }
+
+
+def _blend_noise(observations: np.ndarray, sigmas: np.ndarray, distances: np.ndarray) -> None:
+    """Give observations [T, J, V, 4] the geometric mean of their noise and `sigmas` [T, V, J].
+
+    The first is measured on this take, and the second knows which joints a pose and a view hide.
+    """
+    learned = sigmas.swapaxes(1, 2) / np.where(distances > 0, distances, np.nan)
+    noise = observations[..., NOISE]
+    np.sqrt(noise * learned, out=noise, where=np.isfinite(learned))
 
 
 def _drop_out_of_reach(fields: dict[str, np.ndarray], reach: Reach, cameras: np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""From BlazePose's keypoints to anatomical joint centres. See docs/anatomy.md."""
