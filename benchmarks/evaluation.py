@@ -13,6 +13,7 @@ from mocap.research.evaluation.table import Column, Row, Table
 _TOPICS = {
     "capture": "Shelf and Campus",
     "refine": "Shelf and Campus",
+    "video": "Against markers",
     "complete": "The motion model",
     "inbetween": "In-betweening",
 }

@@ -11,7 +11,7 @@ from mocap.commands import console
 from mocap.commands.options import Cameras, Config, Device, Json, Model, Seed, Steps
 
 _PIPE_WIDTH = 200  # columns where the output is not a terminal; enough for every table
-_Dataset = Annotated[str, Option(metavar="NAME", help="shelf, campus or cmu.")]
+_Dataset = Annotated[str, Option(metavar="NAME", help="shelf, campus, cmu or rendered.")]
 _Task = Annotated[
     str | None,
     Option(metavar="NAME", help="shelf: capture or refine. cmu: complete or inbetween."),
@@ -47,6 +47,7 @@ def evaluate(
     """Score the pipeline on a benchmark, beside classical methods and the paper."""
     from rich.console import Console
 
+    from mocap.errors import MocapError
     from mocap.pipeline.config import load_settings
     from mocap.research.evaluation.tasks import choose_task, run_task
 
@@ -54,6 +55,8 @@ def evaluate(
     task = choose_task(
         dataset, task, split=split, cameras=cameras, subsets=subsets, config=config, steps=steps
     )
+    if dataset == "rendered" and seeds > 1:
+        raise MocapError("--dataset rendered has no use for --seeds. Choose one with --seed.")
     settings = load_settings(
         config, cameras=cameras, ckpt=ckpt, steps=steps, device=device, seed=seed
     )

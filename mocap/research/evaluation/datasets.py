@@ -22,11 +22,17 @@ ACTORS = 3
 FRAMES = {"shelf": ((300, 600),), "campus": ((350, 470), (650, 750))}  # both ends included
 
 _TRUTH_FILE = "actorsGT.mat"
-_REQUIRED_FILES = {"shelf": _TRUTH_FILE, "campus": _TRUTH_FILE, "cmu": cmu.INDEX}
+_REQUIRED_FILES = {
+    "shelf": _TRUTH_FILE,
+    "campus": _TRUTH_FILE,
+    "cmu": cmu.INDEX,
+    "lab": "gait-lab/walking1.mot",
+}
 _SHELF_CAMPUS_URL = "https://campar.in.tum.de/Chair/MultiHumanPose"
 _HOW_TO_GET = {
     "shelf": f"Get Shelf from {_SHELF_CAMPUS_URL} and unpack it",
     "campus": f"Get Campus from {_SHELF_CAMPUS_URL} and unpack it",
+    "lab": "Get the gait lab's trials from github.com/keenon/AddBiomechanics, and put them",
     "cmu": "Get the CMU motion capture database (http://mocap.cs.cmu.edu) as BVH files, "
     "convert them with `python -m mocap.research.build_cmu`, and put the result",
 }
@@ -78,7 +84,7 @@ def find_dataset(name: str, data: Path | str | None = None) -> Path:
     raise MocapError(
         f"The {name} data set was not found: there is no {_REQUIRED_FILES[name]} in "
         f"{' or '.join(map(str, places))}. {_HOW_TO_GET[name]} in data/{name}, or name its folder "
-        "with --data, or the folder above it in MOCAP_DATA."
+        "with `data=`, or the folder above it in MOCAP_DATA."
     )
 
 
@@ -103,7 +109,7 @@ def load_truth(name: str, data: Path | str | None = None) -> Truth:
     if np.isnan(positions).all(axis=(0, 2, 3)).any():
         raise MocapError(
             f"{path} lacks some of the {ACTORS} actors in the frames that {name} is scored on. "
-            "Check that --dataset and --data name the same data set."
+            "Check that `dataset=` and `data=` name the same data set."
         )
     return Truth(name, frames, positions)
 

@@ -35,6 +35,7 @@ _TASKS = {
         "complete": _Task("cmu_completion", "evaluate_completion", ("split",)),
         "inbetween": _Task("cmu_inbetween", "evaluate_inbetween", ("split",)),
     },
+    "rendered": {"video": _Task("rendered", "evaluate_rendered", ("config", "steps"))},
 }
 _SPLITS = ("test", "val")
 
@@ -42,18 +43,19 @@ _SPLITS = ("test", "val")
 def choose_task(dataset: str, task: str | None, **options: object) -> str:
     """Return the task's name, after checking that it takes each option that is not None."""
     if dataset not in _TASKS:
-        raise MocapError(f"--dataset is {dataset!r}. Choose from {', '.join(_TASKS)}.")
+        raise MocapError(f"`dataset=` is {dataset!r}. Choose from {', '.join(_TASKS)}.")
     tasks = _TASKS[dataset]
     task = task or next(iter(tasks))
     if task not in tasks:
-        raise MocapError(f"{dataset} has no --task {task!r}. Choose from {', '.join(tasks)}.")
+        raise MocapError(f"{dataset} has no `task=` {task!r}. Choose from {', '.join(tasks)}.")
     given = [name for name, value in options.items() if value is not None]
-    if unused := [f"--{name}" for name in given if name not in tasks[task].options]:
+    if unused := [f"`{name}=`" for name in given if name not in tasks[task].options]:
         raise MocapError(
-            f"--dataset {dataset} --task {task} has no use for {' or '.join(unused)}. Leave it out."
+            f'`dataset="{dataset}"` `task="{task}"` has no use for {" or ".join(unused)}. '
+            "Leave it out."
         )
     if options.get("split") not in (None, *_SPLITS):
-        raise MocapError(f"--split is {options['split']!r}. Choose {' or '.join(_SPLITS)}.")
+        raise MocapError(f"`split=` is {options['split']!r}. Choose {' or '.join(_SPLITS)}.")
     return task
 
 
@@ -69,8 +71,12 @@ def run_task(
     progress_bar: Callable[[str], AbstractContextManager[Progress]],
 ) -> list[Table]:
     """Run a task. `progress_bar` opens a progress bar for each long step and gives its callback."""
-    folder, (module, function, options) = find_dataset(dataset, data), _TASKS[dataset][task]
+    module, function, options = _TASKS[dataset][task]
     evaluate = getattr(import_module(f"mocap.research.evaluation.{module}"), function)
+    if dataset == "rendered":
+        with progress_bar("Rendering and evaluating") as progress:
+            return evaluate(data, settings, progress)
+    folder = find_dataset(dataset, data)
     if task == "capture":
         with progress_bar("Getting the keypoints") as progress:
             benchmark = load_benchmark(dataset, folder, settings=settings, progress=progress)

@@ -49,7 +49,7 @@ def rows_of(result, table=0):
 
 def test_each_stage_gets_a_row_beside_the_paper(command, shelf):
     rows = rows_of(command("eval", "--dataset", "shelf", "--config", "classical", "--json"))
-    assert list(rows) == ["triangulated", "completed", "refined", "paper"]
+    assert list(rows) == ["triangulated", "completed", "refined", "body", "paper"]
     assert rows["refined"]["pcp"] > 90
     assert 1 < rows["refined"]["accel_mm"] < rows["triangulated"]["accel_mm"]
     assert (rows["paper"]["pcp"], rows["paper"]["recall"]) == (98.5, None)
@@ -143,6 +143,8 @@ def test_a_cut_off_annotation_file_is_named(command, shelf, length):
     [
         ("panoptic", "Choose from shelf, campus, cmu"),
         ("campus --task refine", "campus has no --task 'refine'"),
+        ("rendered", "The lab data set was not found"),
+        ("rendered --seeds 2", "no use for --seeds"),
         ("cmu --subsets 2", "no use for --subsets"),
         ("shelf --split val", "no use for --split"),
         ("cmu --split train", "Choose test or val"),
