@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from calib.arrays import median
 from mocap.data import Source, Track
@@ -64,9 +65,13 @@ class Limbs:
         return length(points[:, start].astype(float) - points[:, end])
 
     def shifts(self) -> np.ndarray:
-        """[T, 3] the measured joints' median movement since the row before; NaN if most lack it."""
+        """[T] how far the measured body moves into each row, beyond its pace around it; or 0."""
         moves = np.diff(self.measured, axis=0, prepend=np.float32(np.nan))
-        return median(moves, max(len(self.names) // 2, 1), axis=1, empty=np.nan)
+        moves = median(moves, max(len(self.names) // 2, 1), axis=1, empty=np.nan)
+        steps = np.diff(self.frames)
+        moves[1:][steps > median(steps)] = np.nan
+        around = sliding_window_view(np.pad(moves, ((2, 2), (0, 0)), constant_values=np.nan), 5, 0)
+        return np.nan_to_num(length(moves - median(around, 3, empty=np.nan)))
 
     def midpoint(self, part: str) -> np.ndarray:
         """[T, 3] the point between a left and a right joint; NaN without both."""

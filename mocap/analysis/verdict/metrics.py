@@ -64,7 +64,7 @@ class PersonMetrics:
     generated: np.ndarray  # [T] and the share that are generated
     errors: np.ndarray  # float16 [T, 3] metres, from `accuracy.estimate_errors`
     hips: np.ndarray  # [T, 3] their midpoint, or NaN
-    shifts: np.ndarray  # float16 [T, 3] from `Limbs.shifts`
+    shifts: np.ndarray  # float16 [T] metres, from `Limbs.shifts`
     lowest: np.ndarray  # [T] the height of the lowest joint; NaN unless both ankles are known
     observations: int  # of a limb joint by a camera, in all frames
     unseen: list[str]  # the limb joints that are out of view
@@ -207,7 +207,7 @@ def _scan(
         limbs.views.sum(axis=1, dtype=np.int32),
         accuracy.estimate_errors(limbs, usual_lengths, motion.fps),
         limbs.midpoint("hip"),
-        limbs.shifts().clip(-_MAX_SHIFT, _MAX_SHIFT).astype(np.float16),
+        limbs.shifts().clip(max=_MAX_SHIFT).astype(np.float16),
         lowest.astype(np.float32),
     )
     present = limbs.source.any(axis=1) & (rows >= block.start) & (rows < block.stop)

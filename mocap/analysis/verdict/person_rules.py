@@ -6,9 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from calib.arrays import median
 from mocap.analysis.verdict.accuracy import EVIDENCE
 from mocap.analysis.verdict.findings import Level, grade
 from mocap.analysis.verdict.intervals import Interval, intervals_above, lasting_intervals_above
@@ -121,12 +119,9 @@ def _check_jumps(person: PersonMetrics, take: TakeMetrics) -> Fault | None:
 
 def _check_shifts(person: PersonMetrics, take: TakeMetrics) -> Fault | None:
     """A bump along two cameras' epipolar lines leaves them in agreement, but shifts the body."""
-    shifts, rate = person.shifts.astype(np.float32), take.motion.fps / person.step
+    metres, rate = person.shifts, take.motion.fps / person.step
     if rate < _MIN_SHIFT_RATE:
         return None
-    shifts[1:][np.diff(person.frames) > person.step] = np.nan
-    around = sliding_window_view(np.pad(shifts, ((2, 2), (0, 0)), constant_values=np.nan), 5, 0)
-    metres = np.nan_to_num(length(shifts - median(around, 3, empty=np.nan)))
     reach, found = round(_WINDOW_SECONDS * rate), []
     for row in np.flatnonzero((metres > _SHIFT_METRES) & (metres < _JUMP_METRES)):
         near = metres[max(row - reach, 0) : row + reach + 1]

@@ -67,7 +67,7 @@ def assess(take: TakeMetrics) -> Verdict:
     findings.sort(key=lambda finding: -finding.level)
     level = max(rig_level, _level_of_subjects(people, take))
     bystanders = [name for name in people if name in take.bystanders]
-    summary = _summarise(people, bystanders, cameras)
+    summary = "" if rig_level is Level.POOR else _summarise(people, bystanders, cameras)
     return Verdict(level, _HEADLINES[level], summary, findings, people, bystanders, cameras, notes)
 
 
