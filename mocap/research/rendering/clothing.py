@@ -102,7 +102,8 @@ class _Tailor:
         looseness = 0.0 if is_cropped or rng.random() < 0.2 else rng.uniform(0.3, 1)
         is_arm = self.share("humerus", "ulna", "radius", "hand") > 0.5
         covered = (self.y > hem) & ~is_arm & (self.share("head", "neck") < 0.3)
-        self._drape(covered & (self.y < shoulder - 0.12), looseness)
+        if looseness:  # A child's cropped top has nothing below the chest to drape.
+            self._drape(covered & (self.y < shoulder - 0.12), looseness)
         sleeve = rng.choice([-1, rng.uniform(0.35, 0.8), rng.uniform(1.6, 2)], p=[0.15, 0.5, 0.35])
         radii = looseness * rng.uniform([0.055, 0.03], [0.075, 0.05])
         for side in SUFFIX:
