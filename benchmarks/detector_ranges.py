@@ -48,7 +48,7 @@ def alter(crop: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The crop at another place, angle and size, in other colours and light, and with noise."""
     side = len(crop)
     affine = cv2.getRotationMatrix2D((side / 2,) * 2, rng.normal(0, 8), rng.lognormal(0.05, 0.15))
-    affine[:, 2] += rng.normal(0, 0.03 * side, 2)
+    affine[:, 2] = affine[:, 2] + rng.normal(0, 0.03 * side, 2)
     moved = cv2.warpAffine(crop, affine, (side, side), borderMode=cv2.BORDER_REPLICATE)
     values = (moved[:, :: rng.choice([-1, 1]), rng.permutation(3)] / 255) ** rng.lognormal(0, 0.35)
     values *= rng.lognormal(0, 0.3) * rng.lognormal(0, 0.1, 3)
