@@ -39,7 +39,7 @@ FAULTS = (
 REAL_FAULTS = (
     "sound", "large_skeleton", "out_of_sync", "rotated", "moved", "zoomed", "bumped", "mirrored",
 )  # fmt: skip
-_FRESH = 60_000  # The method was developed on lower seeds, and on the validation clips.
+_FRESH = 90_000  # The method was developed on lower seeds, and on the validation clips.
 _TOPIC = "Cameras and matching"
 _REAL_SECONDS = 8  # The end of a real take is used.
 _HARM, _GOOD, _BAD = 10.0, 20.0, 50.0  # millimetres
@@ -200,7 +200,7 @@ def main() -> None:
         takes = [take for folder in given.real for take in real_takes(folder, rng)]
         title = "The rig's correction on real detections"
         note = (
-            f"Faults were put into two, three and all cameras of "
+            "Faults were put into two, three and all cameras of "
             f"{', '.join(folder.name for folder in given.real)}. The error is the distance of the "
             "triangulated limb joints from those without the fault."
         )

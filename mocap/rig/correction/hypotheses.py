@@ -54,6 +54,9 @@ _LOG_PRIORS = {
     "all moved": -4.5,
     "all lenses": -7.0,
 }
+# Only fine detail shows which of two cameras has turned, and a real detector's bias can mimic it.
+# So with such a detector, the log prior that both have moved is higher by this much.
+_BOTH_MOVED_BONUS = 3.0
 _PLAUSIBLE = 4.0  # The data cannot tell apart hypotheses whose log probabilities differ by less.
 # The region's radius, in standard deviations of the posterior. Two cameras whose correction brings
 # no clear gain get the larger one: they are made to agree, but the people stay where they are.
@@ -144,6 +147,8 @@ def _causes(equations: Equations) -> Iterator[Cause]:
         # An offset that the sound gave is an estimate, and so is expected to be slightly off.
         if kind == "offset" and equations.fit.estimate.given_offsets[view]:
             log_prior = 0.0
+        if kind == "all moved" and len(equations.views) == 2:
+            log_prior += _BOTH_MOVED_BONUS * equations.noise.roughness
         return Cause(kind, view, unknowns, prior[unknowns], log_prior)
 
     for kind, sigmas in _ALL_CAMERAS.items():

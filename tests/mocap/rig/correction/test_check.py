@@ -7,9 +7,11 @@ import pytest
 
 from calib import read_rig, rotations
 from calib.people.association import triangulate
+from mocap.io.frame_range import cut
 from mocap.pipeline.calibration_files import save_refined
 from mocap.pipeline.match_input import prepare
 from mocap.pipeline.settings import TakeSettings
+from mocap.research.evaluation.datasets import load_benchmark
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.scene import simulate, simulate_detections
 from mocap.rig.correction.findings import RigCheck
@@ -205,6 +207,13 @@ def test_a_wrong_focal_length_is_not_taken_for_a_rotation(exact_pair, factor):
 def test_exact_keypoints_show_which_of_two_cameras_was_rotated(exact_pair):
     _, rig, found = check(with_camera(exact_pair, 1, (2, 1, 0)))
     assert kinds(found["corrected"]) == [("cam2", "pose")] and movement(exact_pair, rig) < 0.02
+
+
+def test_real_keypoints_do_not_show_it_and_the_position_stays_in_doubt(data):
+    shelf = load_benchmark("shelf", data).with_cameras(("Camera3", "Camera4"))
+    shelf = replace(shelf, detections=cut(shelf.detections, range(401, 601)))
+    found = check(with_camera(shelf, 1, (-1.22, -0.32, -0.72)))[2]
+    assert kinds(found["corrected"]) != [("Camera3", "pose")] and found["position_error"] > 0.05
 
 
 def test_a_skeleton_that_is_drawn_too_large_changes_nothing(exact_pair):
