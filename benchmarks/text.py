@@ -21,22 +21,22 @@ from mocap.geometry.vectors import length
 from mocap.stages.inbetween.gap_filling import load_model
 from mocap.stages.inbetween.prompts import read_prompt
 
-# These were written after the phrases that prompts are compared with, and changed none of them.
+# These were written after the last change to `prompts.PHRASES`. Never use them to add to it.
 PARAPHRASES = {
-    "jump": "the man hops upward|propel yourself skyward|a quick leap straight up|"
-    "she springs high and lands|bob up off the floor|hurl the body upwards",
-    "crouch": "squatting low|he ducks under something|sink down on bent knees|"
-    "dip into a low position|get down and hide|fold the legs and drop the hips",
-    "sit down": "please be seated|the woman sits on a couch|drop into a chair|"
-    "ease back onto a bench|take your place on the seat|he flops onto the sofa",
-    "kick": "he kicks out hard|hit something with one foot|take a penalty|"
-    "whip one leg upwards|send the football flying|a martial arts leg strike",
-    "wave": "waving bye-bye|she greets a friend with her hand|gesture hello|"
-    "wiggle a hand in farewell|welcome someone from afar|flag down a taxi",
-    "turn around": "rotate to face backwards|he spins on his heel|wheel round|"
-    "switch to the opposite heading|twist about to see what is behind|show us your back",
-    "walk": "a person strolls along|take a couple of paces|trudge forwards|"
-    "cross the room|she ambles ahead|approach at an easy gait",
+    "jump": "a child hops once|leap as high as you can|she bounces off the floor|"
+    "explode upward from the ground|pop up into the air|both feet come off the mat",
+    "crouch": "drop into a deep squat|he ducks out of sight|get low to the ground|"
+    "sink by flexing both knees|she hunches close to the floor|keep low behind cover",
+    "sit down": "find a seat and rest|he lowers himself into an armchair|plonk down on a stool|"
+    "she sits at the table|use the chair behind you|come to a seated position",
+    "kick": "smash the ball with a foot|he throws a front kick|shoot the leg out forwards|"
+    "knock it away with your boot|a soccer shot|strike the bag with a shin",
+    "wave": "she signals goodbye|greet the crowd|say hi from a distance|"
+    "shake a lifted hand at a friend|give a friendly wave|bid them adieu",
+    "turn around": "swivel to face the rear|he does a half spin|look the opposite way by pivoting|"
+    "whip round|reverse the way you face|rotate in place",
+    "walk": "wander ahead|he takes several strides|she moves on at a slow pace|"
+    "plod along the path|make your way forward|step towards the door",
 }
 HIPS, KNEES, ANKLES, SHOULDERS, WRISTS = (
     body.indices(part) for part in ("hip", "knee", "ankle", "shoulder", "wrist")
@@ -128,7 +128,9 @@ def main() -> None:
     ]
     note = (
         f"The share of results that show the action, judged by rules on the joints. {len(people)} "
-        f"held-out people stand, and {given.frames} frames are generated {settings.samples} times."
+        f"held-out people stand, and {given.frames} frames are generated {settings.samples} times. "
+        "The paraphrases were written after the phrases that prompts are compared with, and "
+        "added none to them."
     )
     header = ("action", "no prompt", "its name", "six paraphrases")
     publish("In-betweening", "Text prompts", header, rows, note)

@@ -15,18 +15,19 @@ from mmdm.inbetween.text import Cue, content_words, stem
 # A clause means the action whose phrases it is most like. Those of "" mean none of them.
 PHRASES = {
     "jump": "jump, hop, leap, bounce, jump up, jump into the air, spring up, bound upwards, vault, "
-    "spring off the ground, leave the ground with both feet, take off, lift off, get airborne",
+    "spring off the ground, leave the ground with both feet, take off, lift off, get airborne, "
+    "launch the body upwards",
     "crouch": "crouch, crouch down, squat, squat down, duck, duck down, bend the knees deeply, "
     "get down low, lower the hips towards the heels, go down on the haunches, hunker down, cower, "
     "make oneself small, huddle low",
     "sit down": "sit down, sit, sit on a chair, be seated, take a seat, rest on a stool, "
-    "sink into an armchair, lower oneself onto a seat, perch on a bench",
+    "sink into an armchair, lower oneself onto a seat, perch on a bench, settle back on a couch",
     "bow": "bow, take a bow, bend over, bend forward at the waist, lean forward, stoop, "
     "pick something up",
     "raise arms": "raise arms, raise both arms, hands up, reach up, put both hands above the head",
     "walk": "walk, walk forward, take some steps, step forward, stroll, go on foot, march, "
     "saunter, wander, stride, amble, pace, move ahead on foot, go straight ahead, "
-    "put one foot before the other",
+    "put one foot before the other, go across the room, head onwards",
     "run": "run, run forward, jog, sprint, run fast, dash",
     "kick": "kick, kick a ball, front kick, kick with the leg, strike with the foot, punt, "
     "swing a leg forward, thrust a leg out, boot it away, roundhouse kick, side kick",
@@ -35,7 +36,8 @@ PHRASES = {
     "say goodbye, move a raised hand from side to side, raise a hand, beckon, hail somebody",
     "turn around": "turn around, turn, turn back, spin, spin around, rotate the body, twirl, "
     "pivot, face the other way, face the opposite direction, make a half turn, swivel, "
-    "wheel about, whirl, swing round, turn on the spot, about-face, do a 180, do a full circle",
+    "wheel about, whirl, swing round, turn on the spot, about-face, do a 180, do a full circle, "
+    "show the back",
     "": "stand, stand still, stand up, wait, stop, dance, swim, crawl, climb, lie down, fall over, "
     "roll, cartwheel, backflip, throw a ball, catch, juggle, clap, drink, eat, look around, nod, "
     "shrug, stretch, push, pull, carry a box, limp, sing, talk, sleep, play the guitar, "
