@@ -12,6 +12,7 @@ from mocap.body.model import PELVIS_POSITION
 from mocap.data import Result, Stat
 from mocap.skeleton import FINGERS
 
+SLIDING_SIGMA = 0.04  # m/s. It is small, because one view hardly sees a foot slide in depth.
 _HAND_ANGLES = ("pro_sup", "wrist_flex", "wrist_dev", *FINGERS)
 
 
@@ -23,6 +24,7 @@ class OneView:
     floor: float  # its height along the rig's up
     focal_source: Literal["calibration", "metadata", "take"]
     camera_moves: bool | None  # None if there was no footage to look at
+    focal_sigma: float = 0.0  # the focal length's relative standard deviation
 
 
 ONE_VIEW = Stat("one_view", OneView)

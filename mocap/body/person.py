@@ -51,6 +51,7 @@ def tree_of(shape: Shape) -> Tree:
 class PersonModel:
     shape: Shape
     noise: float  # metres: the standard deviation of a point that states none
+    sliding_sigma: float = _SLIDING_SIGMA
 
     @cached_property
     def tree(self) -> Tree:
@@ -115,7 +116,7 @@ class PersonModel:
             markers = np.array([self.names.index(_FOOT_POINTS[i]) for i in present])
             contact = contacts.probability.reshape(len(times), -1)[:, present]
             terms.append(
-                FootContact(times, markers, contact, contacts.belt, looseness * _SLIDING_SIGMA)
+                FootContact(times, markers, contact, contacts.belt, looseness * self.sliding_sigma)
             )
         return terms
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from itertools import groupby
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from mocap.body.contact import CONTEXT_SECONDS, Contacts, estimate_contacts
 from mocap.body.initial_pose import guess_poses
 from mocap.body.model import PELVIS_POSITION
-from mocap.body.monocular import measurable_coordinates
+from mocap.body.monocular import ONE_VIEW, SLIDING_SIGMA, measurable_coordinates
 from mocap.body.observability import observed_coordinates
 from mocap.body.observations import Observations, point_names, read_observations, read_sample
 from mocap.body.person import PersonModel, shared_generic_tree
@@ -99,6 +99,8 @@ def fit(
         lambda name: measure_person(samples[name], known=known.get(name)), samples, threads
     )
     models = dict(measured)
+    if motion.stat(ONE_VIEW):
+        models = {name: replace(own, sliding_sigma=SLIDING_SIGMA) for name, own in models.items()}
     if motion.rig is None:
         notes += [note for name in models for note in _check(name, models[name], samples[name])]
     windows = (

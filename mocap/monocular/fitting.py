@@ -23,7 +23,7 @@ from mocap.body.registration import measure_person
 from mocap.body.solver import solve
 from mocap.body.terms import FootContact, Points, PosePrior, Term
 from mocap.body.tree import Tree
-from mocap.geometry.vectors import Y_UP, dot, length, unit
+from mocap.geometry.vectors import dot, length, unit
 from mocap.monocular.network import SOLES
 from mocap.monocular.sighting import Sighting, ray_covariance
 from mocap.monocular.terms import (
@@ -32,12 +32,13 @@ from mocap.monocular.terms import (
     Constant,
     OnFloor,
     Sight,
-    corrected_rotation,
+    corrected_camera,
 )
 from mocap.skeleton import ADULT_HEIGHT, ADULT_LEVELS
 
 SOLE_LEVELS = np.tile([ADULT_LEVELS["heel"], ADULT_LEVELS["big_toe"]], 2) / ADULT_HEIGHT
-_DEPTH_FACTOR, _LEAST_DEPTH_SIGMA = 1.0, 0.02  # on the network's expected error; metres
+_DEPTH_FACTOR = 2.0  # The network's errors last, so each frame's is taken to be this much larger.
+_LEAST_DEPTH_SIGMA = 0.02  # metres
 _FLOOR_SIGMA = 0.015  # metres
 _KNOWN_SIGMA = 0.015  # metres, of a joint that several cameras measured
 # The sliding of a resting foot in m/s. It is lenient at first, as the loss ignores large errors.
@@ -91,21 +92,15 @@ class ViewFit:
         poses = self._solve(model, terms, model.free_coordinates(self.seen))
         return model.tree.forward(poses, model.markers).points
 
-    def corrected_camera(self, model: PersonModel, sigmas: np.ndarray) -> Camera:
-        """The camera that fits best. `sigmas` [4] are each frame's prior on CAMERA_COORDINATES."""
+    def best_camera(self, model: PersonModel, covariance: np.ndarray) -> Camera:
+        """The camera that fits best. `covariance` is each frame's prior on CAMERA_COORDINATES."""
         model = _WithCamera(model.shape, model.noise)
         columns = model.tree.columns(CAMERA_COORDINATES)
-        prior = PosePrior(model.tree.rest, np.eye(len(model.tree.rest))[columns] / sigmas[:, None])
+        whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+        prior = PosePrior(model.tree.rest, whitening @ np.eye(len(model.tree.rest))[columns])
         terms: list[Term] = [self._sight(True), Constant(columns), prior]
         free = np.append(model.free_coordinates(self.seen), columns)
-        corrections = self._solve(model, terms, free)[0, columns]
-        rotation = corrected_rotation(self.camera.rotation, corrections)
-        centre = self.camera.centre + corrections[2] * np.array(Y_UP)
-        matrix = self.camera.matrix.copy()
-        matrix[:2, :2] *= np.exp(corrections[3])
-        return replace(
-            self.camera, matrix=matrix, rotation=rotation, translation=-rotation @ centre
-        )
+        return corrected_camera(self.camera, self._solve(model, terms, free)[0, columns])
 
     def _solve(self, model: PersonModel, terms: list[Term], free: np.ndarray) -> np.ndarray:
         times, contact = self.sighting.times, self.sighting.contact.reshape(-1, len(SOLES))

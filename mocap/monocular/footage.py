@@ -1,4 +1,4 @@
-"""What one camera's footage says of the camera: its focal length, and whether it moves."""
+"""What one camera's footage says of the camera: its focal length, and its background."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import re
 import struct
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +17,7 @@ from mocap.data import View
 from mocap.geometry.vectors import length
 from mocap.io.video.reading import FramePicker
 from mocap.io.video.sources import video_files
+from mocap.monocular.vanishing import find_edges
 
 # Phones state the focal length in the metadata of the video's track, which FFmpeg does not read.
 _FOCAL_KEY = b"camera.focal_length.35mm_equivalent"
@@ -24,7 +26,7 @@ _PLAUSIBLE_FOCALS = (8, 600)  # mm
 _MAX_BOX_BYTES = 1 << 20
 
 _SAMPLED_FRAMES, _MIN_SAMPLE_SECONDS = 8, 0.3
-_IMAGE_SIDE = 480  # pixels of the long side, at which the background is tracked
+_TRACKED_SIDE, _EDGE_SIDE = 480, 960  # pixels of the long side, for optical flow and for edges
 _CORNERS, _MIN_CORNERS = 150, 12
 _PERSON_MARGIN = 0.2  # of a person's extent, around their keypoints
 # Fractions of the image's long side. A turn by the first is about half a degree, which shifts a
@@ -32,6 +34,12 @@ _PERSON_MARGIN = 0.2  # of a person's extent, around their keypoints
 _MOVED, _MAX_ROUND_TRIP = 0.006, 0.002
 _STILL_SHARE = 0.3  # The camera stands still if this share of the background does.
 _LOST_SHARE = 0.1  # It has also moved if no more of the background is found again.
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    moves: bool | None  # None if there is nothing to tell by
+    edges: np.ndarray  # [N, 2, 2] the ends of its straight edges, in pixels
 
 
 def stated_focal(view: View) -> float | None:
@@ -91,28 +99,34 @@ def _parse_focal(data: bytes) -> float | None:
     return millimetres if _PLAUSIBLE_FOCALS[0] <= millimetres <= _PLAUSIBLE_FOCALS[1] else None
 
 
-def camera_moves(view: View, fps: float) -> bool | None:
-    """Whether the background shifts during the take; None if there is none to look at.
+def read_background(view: View, fps: float) -> Background:
+    """Look at what lies outside the people, in frames from all over the take.
 
-    Corners outside the people are tracked by optical flow between frames from all over the take.
+    It moves if optical flow finds its corners elsewhere than in the middle one of those frames.
     """
     occupied = np.flatnonzero(view.counts)
     if not (view.path and Path(view.path).exists() and len(occupied) > 1):
-        return None
+        return Background(None, np.zeros((0, 2, 2)))
     seconds = np.ptp(view.frames[occupied]) / fps
     count = int(np.clip(seconds / _MIN_SAMPLE_SECONDS, 2, _SAMPLED_FRAMES))
     # Somebody often touches the camera as the recording starts and stops.
     rows = np.unique(occupied[((np.arange(count) + 0.5) / count * len(occupied)).astype(int)])
+    images, middle = {}, rows[len(rows) // 2]
     with closing(FramePicker(Path(view.path), view.frames, view.times)) as frames:
-        images = [_background(frames.at(row).image, view, row) for row in rows.tolist()]
-    middle = images.pop(len(images) // 2)
-    answers = [moved for other in images if (moved := _has_moved(*middle, *other)) is not None]
-    return any(answers) if answers else None
+        for row in rows.tolist():
+            image = frames.at(row).image
+            images[row] = _shrink(image, view, row, _TRACKED_SIDE)
+            if row == middle:
+                grey, mask = _shrink(image, view, row, _EDGE_SIDE)
+                edges = (find_edges(grey, mask) + 0.5) * max(image.shape) / max(grey.shape) - 0.5
+    first = images.pop(middle)
+    answers = {_has_moved(*first, *other) for other in images.values()} - {None}
+    return Background(any(answers) if answers else None, edges)
 
 
-def _background(image: np.ndarray, view: View, row: int) -> tuple[np.ndarray, np.ndarray]:
+def _shrink(image: np.ndarray, view: View, row: int, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The small grey image, and a mask that is 0 around the people."""
-    scale = min(_IMAGE_SIDE / max(image.shape), 1)
+    scale = min(side / max(image.shape), 1)
     grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
     grey = cv2.resize(grey, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
     mask = np.ones_like(grey)

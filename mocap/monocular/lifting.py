@@ -18,7 +18,7 @@ from mocap.errors import MocapError
 from mocap.geometry.vectors import Y_UP, align_up, unit
 from mocap.monocular.camera import sample_person
 from mocap.monocular.fitting import SOLE_LEVELS, ViewFit
-from mocap.monocular.network import SOLES
+from mocap.monocular.network import SOLES, to_rays
 from mocap.monocular.sighting import (
     MIN_CONFIDENCE,
     Sighting,
@@ -26,22 +26,26 @@ from mocap.monocular.sighting import (
     ray_covariance,
     rows_at_rate,
     shows_person,
-    to_rays,
 )
 from mocap.parallel import parallel_map, usable_cores
-from mocap.rows import read_rows
+from mocap.rows import read_rows, sample_rows
 from mocap.skeleton import LIMB_JOINTS
+from mocap.stages.anatomy.correction import LASTING_ERROR
 from mocap.stages.triangulation.reprojection import REPROJECTION_PIXELS, measure_reprojection
 from mocap.stages.triangulation.settings import TriangulateSettings
 
 _RATE = 30.0  # A faster take is fitted at about this many frames a second, and interpolated.
 _WINDOW_SECONDS, _MARGIN_SECONDS = 8.0, 0.8  # Windows are cross-faded within their margins.
 _MAX_THREADS = 4
-_REPROJECTED_POSES = 80
+_SAMPLED_POSES = 80
 # The errors of a lifted joint in metres, across the ray and along it. The second adds to the
 # network's own estimate, which is relative to the pelvis.
 _ACROSS_SIGMA, _ALONG_SIGMA = 0.02, 0.04
 _ERROR = 0.05  # Track.error. It is small, so that only a keypoint that is doubtful is masked.
+# The part of the 90% radius, in metres, that smoothing does not reduce. Tuned on the rendered `val`
+# takes and on single cameras of real ones.
+_LASTING_ERROR = 0.07
+_RADIUS_SIGMAS = 1.64  # A normal error is within this many standard deviations 90% of the time.
 _CENTRES = {"hip": "hip", "neck": "shoulder", "head": "ear", "eye": "nose", "toe": "big_toe"}
 
 
@@ -49,7 +53,7 @@ _CENTRES = {"hip": "hip", "neck": "shoulder", "head": "ear", "eye": "nose", "toe
 class _Window:
     rows: slice
     frames: np.ndarray
-    keypoints: np.ndarray  # [T, J, 3]
+    keypoints: np.ndarray  # [T, J, 3 or 6] as `MatchedPerson.landmarks`
     known: np.ndarray  # [T, 19, 3] what several cameras measured, in world axes; mostly NaN
 
 
@@ -115,7 +119,7 @@ class Lifter:
         if known is not None:
             columns = [self.names.index(name) for name in LIMB_JOINTS]
             points[:, body.indices(*LIMB_JOINTS)] = known.positions[rows][:, columns]
-        return _Window(rows, frames, self.person.keypoints[rows][:, self.view], points)
+        return _Window(rows, frames, self.person.landmarks[rows][:, self.view], points)
 
     def _lift(self, window: _Window) -> np.ndarray:
         """[T, 19, 4] each joint's place in the world and its expected error in depth, or NaN."""
@@ -229,15 +233,24 @@ def lift_matches(
         people=people,
         rig=matches.rig,
     )
+    motion = motion.with_stat(LASTING_ERROR, _lasting_error(motion, summary.focal_sigma))
     return motion.with_stat(
         REPROJECTION_PIXELS, _reprojection(matches, motion) if has_path(matches) else {}
     )
 
 
+def _lasting_error(motion: Motion, focal_sigma: float) -> float:
+    """The value of `LASTING_ERROR`. A wrong focal length stretches the first person's path."""
+    assert motion.rig is not None
+    first = (sample_rows(track.positions, _SAMPLED_POSES) for track in motion.people.values())
+    depths = next(first, np.zeros((1, 3))) @ motion.rig.cameras[0].rotation[2]
+    return float(np.hypot(_LASTING_ERROR, _RADIUS_SIGMAS * focal_sigma * np.nanstd(depths)))
+
+
 def _reprojection(matches: Matches, motion: Motion) -> dict[str, float]:
     """The value of `REPROJECTION_PIXELS`, from the most prominent person."""
     for name, track in motion.people.items():
-        rows = subsample(np.arange(len(track.frames)), _REPROJECTED_POSES)
+        rows = subsample(np.arange(len(track.frames)), _SAMPLED_POSES)
         keypoints = read_rows(matches.people[name].keypoints, rows)
         points = read_rows(track.positions, rows)
         return measure_reprojection(matches.rig, keypoints, points, MIN_CONFIDENCE)

@@ -17,11 +17,12 @@ from mocap.geometry.vectors import Y_UP, Z_UP, align_up, angle_between
 from mocap.monocular.camera import (
     TYPICAL_FOCAL,
     estimate_up,
+    lean_in_image,
     locate_camera,
     relative_heights,
     sample_person,
 )
-from mocap.monocular.footage import camera_moves, stated_focal
+from mocap.monocular.footage import read_background, stated_focal
 from mocap.monocular.sighting import Sighting
 from mocap.monocular.tracking import track_people
 from mocap.rig.orientation import orient_to_views
@@ -30,16 +31,17 @@ from mocap.rig.sync.timeline import align
 from mocap.rows import sample_rows
 from mocap.skeleton import LIMB_JOINTS
 from mocap.stages.matching.settings import MatchSettings
-from mocap.stages.matching.summary import COVERAGE, measure_coverage
+from mocap.stages.matching.summary import AMBIGUITIES, COVERAGE, measure_coverage
 
 _FOCAL_SIGMA = 0.25  # of the log of an unknown focal length, about the typical one
 _STATED_FOCAL_SIGMA = 0.08  # Stabilisation crops a video by an amount that is not stated.
 _MAX_UP_ERROR = np.radians(12)  # A calibration's up that is further from the take's is not used.
+_MAX_ROLL, _SIDEWAYS = np.radians([20, 60])  # of a level camera, and of a person who is not upright
+_IMAGE_UP = np.array([0.0, -1.0, 0.0])
 _TYPICAL_DISTANCE = 3.5  # metres
 _NOISE = 0.008  # of a person's extent in the image
-_SUBJECT_SHARE = (
-    0.6  # of the first person's frames; those seen less do not count in the mean height
-)
+# Those with less than this share of the first person's prominence do not count in the mean height.
+_SUBJECT_SHARE = 0.5
 _GUESSED_SIDES = ((640, 480), (1280, 720), (1920, 1080), (2560, 1440), (3840, 2160))
 
 
@@ -62,9 +64,10 @@ def match_one_view(
 ) -> Matches:
     """Sort one camera's detections into people, and locate the camera from them.
 
-    `height` is the mean of the people who are seen most, or else that of the most prominent one.
+    `height` is the mean of the most prominent people, or else that of the first of them.
     """
-    moves = camera_moves(detections.views[0], detections.fps)
+    background = read_background(detections.views[0], detections.fps)
+    moves = background.moves
     settings, detections = settings or MatchSettings(), align(detections)
     (view,), names, fps = detections.views, detections.joint_names, detections.fps
     if lacking := [name for name in LIMB_JOINTS if name not in names]:
@@ -73,20 +76,21 @@ def match_one_view(
             "Name them with `mapping=`, or add a second camera."
         )
     lens = _find_lens(detections, rig)
-    tracks = track_people(view, names, fps, settings)
-    sampled = [(track, sample_person(track, 0, lens.camera, names, fps)) for track in tracks]
-    people = {str(i): track for i, track in enumerate(t for t, seen in sampled if seen)}
-    sightings = [seen for _, seen in sampled if seen]
+    tracking = track_people(view, names, fps, settings)
+    people = {str(label): person for label, person in enumerate(tracking.people)}
+    samples = (sample_person(each, 0, lens.camera, names, fps, True) for each in tracking.people)
+    sightings, notes = [each for each in samples if each], [*detections.notes, *lens.notes]
     camera, up, floor, heights = lens.camera, -lens.camera.rotation[1], 0.0, np.zeros(0)
+    focal_sigma = lens.sigma
     if sightings:
         known_up = _calibrated_up(lens, sightings[0])
-        found = locate_camera(
-            lens.camera,
-            sightings[0],
-            height,
-            up=known_up,
-            focal_sigma=lens.sigma,
-            is_fixed=not moves,
+        if known_up is None and lean_in_image(sightings[0], _IMAGE_UP) > _SIDEWAYS:
+            notes.append(
+                "Person 0 is taken to be lying, as they are not upright in the image. If the video "
+                "is on its side, turn it upright and run again."
+            )
+        found, focal_sigma = locate_camera(
+            lens.camera, sightings[0], height, background, up=known_up, focal_sigma=lens.sigma
         )
         heights = np.full(len(people), height)
         if not moves and len(people) > 1:
@@ -94,18 +98,18 @@ def match_one_view(
             heights *= relative_heights(
                 [x.seen_anew(vertical, zoom) for x in sightings], vertical, height
             )
-        counts = np.array([(person.detection[:] >= 0).sum() for person in people.values()])
-        is_subject = counts >= _SUBJECT_SHARE * counts[0]
+        is_subject = tracking.prominence >= _SUBJECT_SHARE * tracking.prominence[0]
         scale = height / heights[is_subject].mean() if is_mean_height else 1.0
         heights = scale * heights
         camera, up, floor = _in_world(replace(found, translation=scale * found.translation), lens)
-    summary = OneView(dict(zip(people, heights.tolist(), strict=True)), floor, lens.source, moves)
+    by_person = dict(zip(people, heights.tolist(), strict=True))
+    summary = OneView(by_person, floor, lens.source, moves, focal_sigma)
     matches = Matches(
         joint_names=names,
         fps=fps,
         settings={**detections.settings, "match": asdict(settings)},
         stats=detections.stats,
-        notes=(*detections.notes, *lens.notes, *_notes(summary, height, settings)),
+        notes=(*notes, *_notes(summary, height, settings)),
         rig=Rig((camera,), up=up),
         frames=view.frames,
         noise=np.array(
@@ -114,6 +118,7 @@ def match_one_view(
         people=people,
     )
     coverage = measure_coverage(people.values(), [view.name])
+    matches = matches.with_stat(AMBIGUITIES, tracking.ambiguities)
     return matches.with_stat(ONE_VIEW, summary).with_stat(COVERAGE, coverage)
 
 
@@ -166,6 +171,8 @@ def _calibrated_up(lens: _Lens, sighting: Sighting) -> np.ndarray | None:
     if lens.up is None or not _has_world(lens):
         return None
     up = lens.camera.rotation @ lens.up
+    if abs(np.arctan2(up[0], -up[1])) > _MAX_ROLL:  # Then the network cannot tell where up is.
+        return up if lean_in_image(sighting, up) < _MAX_ROLL else None
     return up if angle_between(up, estimate_up(sighting)) < _MAX_UP_ERROR else None
 
 

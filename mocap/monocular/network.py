@@ -1,7 +1,8 @@
-"""The lifting network: a residual MLP from 0.8 s of one view's keypoints to a 3D pose.
+"""The lifting network: a gated residual MLP from 0.8 s of one view's keypoints to a 3D pose.
 
 It works in a virtual camera that is turned to look at the person, so their place in the image does
-not matter. Its poses are those of a person of the reference size. It is trained by
+not matter. BlazePose's relative depth, if there is one, helps it to tell which way a limb points.
+Its poses are those of a person of the reference size. It is trained by
 `mocap.research.training.lifting`.
 """
 
@@ -17,20 +18,28 @@ import numpy as np
 from mmdm import body
 from mmdm.checkpoint import read_checkpoint
 from mmdm.shipped import weights_path
-from mocap.geometry.vectors import length, orthonormal_frame, rotate_inverse, unit
+from mocap.geometry.vectors import (
+    axis_angle_rotation,
+    length,
+    orthonormal_frame,
+    rotate_inverse,
+    unit,
+)
 
 KIND = "lifting"
 OFFSETS = np.array([-12, -6, -3, 0, 3, 6, 12]) / 30  # seconds from the frame that is lifted
 NOW = len(OFFSETS) // 2
 JOINTS = len(body.JOINTS)
-INPUTS = len(OFFSETS) * JOINTS * 3 + 4
+# A joint's cues are its place on the plane z = 1, its confidence, and BlazePose's relative depth.
+PLANE, CONFIDENCE, DEPTH = slice(0, 2), 2, -1
+INPUTS = len(OFFSETS) * JOINTS * 4 + JOINTS * 5 + 6
 # The outputs: each joint's place from the mid-hip, the log of the mean error of its depth, the up
 # direction, and the log odds that the left and right heel and toes rest on something.
 POSE, LOG_ERROR, UP, CONTACT = slice(0, 57), slice(57, 76), slice(76, 79), slice(79, 83)
 OUTPUTS = CONTACT.stop
 SOLES = np.concatenate([body.indices("heel", "big_toe", side=side) for side in ("left", "right")])
-_DOWN = np.array([0.0, 1.0, 0.0])
-_FLIP_X = np.array([-1.0, 1.0, 1.0])
+_DOWN, _FORWARD = np.eye(3)[1:]
+FLIP_X = np.array([-1, 1, 1], np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,27 +52,47 @@ class Lifted:
     contact: np.ndarray  # [T, 2, 2] as in `Contacts`
 
 
-def encode(rays: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def to_rays(plane: np.ndarray) -> np.ndarray:
+    """[..., 3] the points of the plane z = 1 that have these coordinates [..., 2]."""
+    return np.concatenate([plane, 1 + 0 * plane[..., :1]], axis=-1)
+
+
+def mirror(cues: np.ndarray) -> np.ndarray:
+    """The cues [..., 19, 4] of the mirror image."""
+    mirrored = cues[..., body.MIRROR, :]
+    mirrored[..., 0] *= -1
+    return mirrored
+
+
+def encode(cues: np.ndarray, up: np.ndarray, is_mirrored: bool) -> tuple[np.ndarray, np.ndarray]:
     """The inputs [N, INPUTS], and the virtual cameras' axes as columns [N, 3, 3].
 
-    `rays` [N, OFFSETS, 19, 3] are directions in the camera's axes, NaN where unseen. `up`
-    [N, 3] is in the same axes, or zero where it is unknown.
+    `cues` [N, OFFSETS, 19, 4] are NaN where unseen. `up` [N, 3] is in the camera's axes, or zero
+    where it is unknown. BlazePose's depths are biased to one side, so mirroring is an input.
     """
-    is_seen = np.isfinite(rays[..., :1])
-    rays = np.where(is_seen, rays, 0)
-    forward = unit(rays[:, NOW].sum(axis=1))
-    axes = orthonormal_frame(np.cross(_DOWN, forward), _DOWN + 0 * forward)
-    axes[..., 1], axes[..., 2] = np.cross(forward, axes[..., 0]), forward
-    local = (rays.reshape(len(rays), -1, 3) @ axes.astype(rays.dtype)).reshape(rays.shape)
-    plane = local[..., :2] / np.maximum(local[..., 2:], 0.1)
-    size = np.sqrt((plane[:, NOW] ** 2).sum(axis=(1, 2)) / is_seen[:, NOW].sum(axis=(1, 2))) + 1e-6
-    plane /= size[:, None, None, None]
+    x, y, confidence, depth = np.moveaxis(cues, -1, 0).astype(np.float32, order="C")
+    is_unseen = np.isnan(x)
+    forward = unit(to_rays(np.nanmean(cues[:, NOW, :, PLANE], axis=1)))
+    axes = orthonormal_frame(np.cross(_DOWN, forward), _DOWN + 0 * forward).astype(np.float32)
+    turned = [a * x + b * y + c for a, b, c in axes.T[..., None, None]]
+    x, y = (values / np.maximum(turned[2], 0.1) for values in turned[:2])
+    size = np.sqrt(np.nanmean(x[:, NOW] ** 2 + y[:, NOW] ** 2, axis=1))[:, None, None] + 1e-6
+    points = np.stack([x / size, y / size, 3 * depth], axis=1)
+    middle = points[:, :, NOW].copy()
+    bones = 2 * (middle - middle[..., body.PARENTS])
     # The other frames are given as their change from the middle one.
-    middle = plane[:, NOW].copy()
-    plane = 2 * (plane - middle[:, None]) * is_seen
-    plane[:, NOW] = middle
-    parts = plane.clip(-8, 8), ~is_seen, 5 * size, rotate_inverse(axes, up) * [8, 1, 8]
-    return np.hstack([part.reshape(len(rays), -1) for part in parts], dtype=np.float32), axes
+    points = 2 * (points - np.where(np.isnan(middle), 0, middle)[:, :, None])
+    points[:, :, NOW] = middle
+    # Other detectors define the confidence otherwise, so it is used only beside a depth.
+    has_depth = np.isfinite(depth[:, NOW]).any(axis=1, keepdims=True)
+    parts = (
+        *(points, bones, 2 * np.hypot(bones[:, 0], bones[:, 1]) - 2, is_unseen),
+        2 * (1 - confidence[:, NOW]) * has_depth,
+        has_depth * [1, -1 if is_mirrored else 1],
+        *(5 * size, rotate_inverse(axes, up) * [8, 1, 8]),
+    )
+    inputs = np.hstack([part.reshape(len(cues), -1) for part in parts], dtype=np.float32)
+    return np.where(np.isnan(inputs), 0, inputs.clip(-8, 8)), axes
 
 
 def forward(weights: Mapping[str, Any], inputs: Any, relu: Callable[[Any], Any]) -> Any:
@@ -73,49 +102,51 @@ def forward(weights: Mapping[str, Any], inputs: Any, relu: Callable[[Any], Any])
         return values @ weights[f"{name}.weight"].T + weights[f"{name}.bias"]
 
     hidden = layer("input", inputs)
-    for block in range(sum(name.endswith("first.bias") for name in weights)):
-        hidden = hidden + layer(f"{block}.second", relu(layer(f"{block}.first", hidden)))
+    for block in range(sum(name.endswith("gate.bias") for name in weights)):
+        normed = hidden / (hidden * hidden).mean(-1)[:, None] ** 0.5
+        gated = relu(layer(f"{block}.gate", normed)) * layer(f"{block}.up", normed)
+        hidden = hidden + layer(f"{block}.down", gated)
     return layer("output", hidden)
 
 
 def lift(
-    rays: np.ndarray, times: np.ndarray, up: np.ndarray | None = None, at: np.ndarray | None = None
+    cues: np.ndarray, times: np.ndarray, up: np.ndarray | None = None, at: np.ndarray | None = None
 ) -> Lifted:
-    """Lift one person's rays [T, 19, 3] at increasing times, and average with the mirror image.
+    """Lift one person's cues [T, 19, 4] at increasing times, and average with the mirror image.
 
     `up` [3] in the camera's axes makes the depths far more certain. `at` are the times to lift, if
     not all.
     """
-    windows, up = (
-        _windows(rays, times, times if at is None else at),
-        np.zeros(3) if up is None else up,
-    )
-    direct = _predict(windows, up)
-    mirrored = _predict(windows[:, :, body.MIRROR] * _FLIP_X, up * _FLIP_X)
-    pose = mirrored.pose[:, body.MIRROR] * _FLIP_X
+    windows = _windows(cues, times, times if at is None else at)
+    up = np.zeros(3) if up is None else up
+    # The network knows cameras that are nearly level, so a known roll is taken out.
+    roll = axis_angle_rotation(_FORWARD, np.arctan2(up[0], 1e-9 - up[1]))
+    windows[..., PLANE], up = windows[..., PLANE] @ roll[:2, :2], up @ roll
+    direct, mirrored = _predict(windows, up, False), _predict(mirror(windows), up * FLIP_X, True)
+    pose = mirrored.pose[:, body.MIRROR] * FLIP_X
     error = (direct.depth_error + mirrored.depth_error[:, body.MIRROR]) / 2
     return Lifted(
-        (direct.pose + pose) / 2,
+        (direct.pose + pose) @ roll.T / 2,
         np.hypot(error, length(direct.pose - pose) / 2),
-        unit(direct.up + mirrored.up * _FLIP_X),
+        unit(direct.up + mirrored.up * FLIP_X) @ roll.T,
         (direct.contact + mirrored.contact[:, ::-1]) / 2,
     )
 
 
-def _windows(rays: np.ndarray, times: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """[N, OFFSETS, 19, 3] interpolated, and NaN outside the track or far from any frame."""
+def _windows(cues: np.ndarray, times: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """[N, OFFSETS, 19, 4] interpolated, and NaN outside the track or far from any frame."""
     wanted = at[:, None] + OFFSETS
     place = np.interp(wanted, times, np.arange(len(times)))
     before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
     share = (place - before)[..., None, None]
-    windows = (1 - share) * rays[before] + share * rays[after]
+    windows = (1 - share) * cues[before] + share * cues[after]
     nearest = np.minimum(abs(times[before] - wanted), abs(times[after] - wanted))
     windows[nearest > OFFSETS[NOW + 1] * 0.9] = np.nan
     return windows
 
 
-def _predict(windows: np.ndarray, up: np.ndarray) -> Lifted:
-    inputs, axes = encode(windows, up)
+def _predict(windows: np.ndarray, up: np.ndarray, is_mirrored: bool) -> Lifted:
+    inputs, axes = encode(windows, up, is_mirrored)
     outputs = forward(_shipped_weights(), inputs, lambda x: np.maximum(x, 0)).astype(float)
     return Lifted(
         outputs[:, POSE].reshape(-1, JOINTS, 3) @ axes.mT,

@@ -12,7 +12,7 @@ from calib.camera import Camera
 from mocap.monocular.camera import estimate_up, place_camera, relative_heights
 from mocap.monocular.fitting import ViewFit
 from mocap.monocular.network import OFFSETS, lift
-from mocap.monocular.sighting import Sighting, body_keypoints, shows_person, to_rays
+from mocap.monocular.sighting import Sighting, body_keypoints, shows_person, to_cues
 from mocap.monocular.tracking import ImageTrack, Tracker
 
 _MIN_SECONDS = 0.2  # Somebody who is seen for less is not given yet.
@@ -22,7 +22,7 @@ _SAMPLE_INTERVAL, _SAMPLE_FRAMES = 0.15, 40
 
 @dataclass(eq=False)
 class _Person:
-    recent: deque[tuple[float, np.ndarray]] = field(default_factory=deque)  # times and rays
+    recent: deque[tuple[float, np.ndarray]] = field(default_factory=deque)  # times and cues
     sample: list[Sighting] = field(default_factory=list)
     size: float = 1.0  # as in `ViewFit`
 
@@ -63,13 +63,13 @@ class OnlineLifter:
         return lifted
 
     def _sight(self, person: _Person, time: float, pose: np.ndarray) -> Sighting:
-        person.recent.append((time, to_rays(self.camera.normalise(pose[:, :2]))))
+        person.recent.append((time, to_cues(self.camera, pose)))
         while len(person.recent) > 2 and person.recent[1][0] < time + OFFSETS[0]:
             person.recent.popleft()
-        times, rays = map(np.array, zip(*person.recent, strict=True))
+        times, cues = map(np.array, zip(*person.recent, strict=True))
         is_placed = self._first is not None and len(self._first.sample) == _SAMPLE_FRAMES
-        lifted = lift(rays, times, self.camera.rotation[:, 1] if is_placed else None, times[-1:])
-        return Sighting(times[-1:], rays[-1:], np.nan_to_num(pose[None, :, 2]), lifted)
+        lifted = lift(cues, times, self.camera.rotation[:, 1] if is_placed else None, times[-1:])
+        return Sighting(times[-1:], cues[-1:], lifted)
 
     def _measure(self, person: _Person, sighting: Sighting) -> None:
         is_due = (

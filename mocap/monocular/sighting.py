@@ -10,12 +10,14 @@ import numpy as np
 
 from calib.camera import Camera
 from mmdm import body
+from mocap.data import RELATIVE
 from mocap.geometry.vectors import length, rotate, unit
-from mocap.monocular.network import Lifted, lift
+from mocap.monocular.network import CONFIDENCE, PLANE, Lifted, lift, to_rays
 from mocap.rig.from_people import standing_height
 from mocap.skeleton import ADULT_HEIGHT
 
-MIN_CONFIDENCE = 0.1  # A keypoint below it counts as unseen.
+# A keypoint below this counts as unseen. It is a guess, and no second view can overrule it.
+MIN_CONFIDENCE = 0.25
 _MIN_JOINTS, _MIN_TORSO_JOINTS = 6, 2  # A frame with fewer does not show where the person is.
 # A keypoint's standard deviation in metres at the person, at full confidence. It includes the
 # distance between a detector's keypoints and the points of a rigid body.
@@ -25,7 +27,7 @@ _MIN_DEPTH = 0.2  # metres
 
 
 def body_keypoints(keypoints: np.ndarray, names: Sequence[str]) -> np.ndarray:
-    """[..., 19, 3] the models' joints among keypoints [..., J, 3]; NaN where unseen or absent."""
+    """[..., 19, C] the models' joints among landmarks [..., J, C]; NaN where unseen or absent."""
     chosen = keypoints[..., [names.index(n) if n in names else 0 for n in body.JOINTS], :]
     is_seen = np.isin(body.JOINTS, names) & (chosen[..., 2] >= MIN_CONFIDENCE)
     return np.where(is_seen[..., None], chosen, np.nan)
@@ -40,13 +42,15 @@ def shows_person(keypoints: np.ndarray) -> np.ndarray:
 
 def rows_at_rate(frames: np.ndarray, fps: float, rate: float) -> np.ndarray:
     """The rows that thin these frame numbers to about `rate` a second."""
-    steps = (frames - frames[0]) // max(round(fps / rate), 1)
+    steps = (frames - frames[:1]) // max(round(fps / rate), 1)
     return np.flatnonzero(np.diff(steps, prepend=-1))
 
 
-def to_rays(plane: np.ndarray) -> np.ndarray:
-    """[..., 3] the points of the plane z = 1 that have these coordinates [..., 2]."""
-    return np.concatenate([plane, 1 + 0 * plane[..., :1]], axis=-1)
+def to_cues(camera: Camera, landmarks: np.ndarray) -> np.ndarray:
+    """[..., 19, 4] the network's cues, from `body_keypoints` with or without a relative pose."""
+    plane, confidence = camera.normalise(landmarks[..., :2]), landmarks[..., 2:3].clip(max=1)
+    depth = landmarks[..., -1:] if landmarks.shape[-1] == RELATIVE.stop else np.nan * confidence
+    return np.concatenate([plane, confidence, depth], axis=-1) + 0 * plane[..., :1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,33 +58,41 @@ class Sighting:
     """T frames in the camera's axes. Lengths are those of a person of the network's size."""
 
     times: np.ndarray  # [T] seconds
-    rays: np.ndarray  # [T, 19, 3] on the plane z = 1; NaN where unseen
-    confidence: np.ndarray  # [T, 19]; 0 where unseen
+    cues: np.ndarray  # [T, 19, 4] as from `to_cues`; NaN where unseen
     lifted: Lifted
 
     @classmethod
     def from_keypoints(
         cls, camera: Camera, keypoints: np.ndarray, times: np.ndarray, up: np.ndarray | None = None
     ) -> Sighting:
-        """Lift `body_keypoints` [T, 19, 3] that each show the person. `up` is in camera axes."""
-        rays = to_rays(camera.normalise(keypoints[..., :2]))
-        confidence = np.where(np.isfinite(rays[..., 0]), keypoints[..., 2].clip(max=1), 0)
-        return cls(times, rays, confidence, lift(rays, times, up))
+        """Lift `body_keypoints` [T, 19, C] that each show the person. `up` is in camera axes."""
+        cues = to_cues(camera, keypoints)
+        return cls(times, cues, lift(cues, times, up))
 
     @classmethod
     def join(cls, parts: Sequence[Sighting]) -> Sighting:
-        rows = ((x.times, x.rays, x.confidence, *vars(x.lifted).values()) for x in parts)
-        times, rays, confidence, *lifted = map(np.concatenate, zip(*rows, strict=True))
-        return cls(times, rays, confidence, Lifted(*lifted))
+        rows = ((x.times, x.cues, *vars(x.lifted).values()) for x in parts)
+        times, cues, *lifted = map(np.concatenate, zip(*rows, strict=True))
+        return cls(times, cues, Lifted(*lifted))
 
     def seen_anew(self, up: np.ndarray, zoom: float = 1.0) -> Sighting:
         """The same keypoints, lifted with this up and with a focal length `zoom` times as long."""
-        rays = self.rays / [zoom, zoom, 1]
-        return Sighting(self.times, rays, self.confidence, lift(rays, self.times, up))
+        cues = self.cues / [zoom, zoom, 1, 1]
+        return Sighting(self.times, cues, lift(cues, self.times, up))
 
     def __getitem__(self, rows: slice | np.ndarray) -> Sighting:
         lifted = Lifted(*(values[rows] for values in vars(self.lifted).values()))
-        return Sighting(self.times[rows], self.rays[rows], self.confidence[rows], lifted)
+        return Sighting(self.times[rows], self.cues[rows], lifted)
+
+    @property
+    def rays(self) -> np.ndarray:
+        """[T, 19, 3] on the plane z = 1; NaN where unseen."""
+        return to_rays(self.cues[..., PLANE])
+
+    @cached_property
+    def confidence(self) -> np.ndarray:
+        """[T, 19]; 0 where unseen."""
+        return np.nan_to_num(self.cues[..., CONFIDENCE])
 
     @cached_property
     def root(self) -> np.ndarray:
@@ -112,7 +124,7 @@ class Sighting:
     @cached_property
     def contact(self) -> np.ndarray:
         """[T, 2, 2] the network's, for the feet that are seen."""
-        is_seen = self.confidence[:, body.FEET].reshape(len(self.times), -1, 2).any(axis=1)
+        is_seen = self.confidence[:, body.FEET].reshape(len(self.times), -1, 2).max(axis=1) > 0
         return self.lifted.contact * is_seen[..., None]
 
     @cached_property

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mmdm import body
+from mocap.body.landmarks import Joints
 from mocap.body.signals import true_runs, without_short_gaps
 from mocap.data import MatchedPerson, Matches, Motion, Track, World, collect
 from mocap.monocular.sighting import body_keypoints, shows_person
@@ -77,7 +78,7 @@ def _with_stretches(
             yield {key: values[rows] for key, values in track.arrays().items()}
 
     poses = sample_rows(track.positions, _SAMPLE_ROWS)
-    height = standing_height(dict(zip(matches.joint_names, poses.swapaxes(0, 1), strict=True)))
+    height = standing_height(Joints(matches.joint_names, poses).as_dict()) or 0.0
     lifters: dict[int, Lifter | None] = {}
     done = 0
     for stretch in stretches if height else ():

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.camera import Camera
 from mmdm import body
 from mocap.body.terms import Residual, cauchy, huber, stacked
 from mocap.body.tree import Posed
@@ -29,6 +30,14 @@ def corrected_rotation(rotation: np.ndarray, corrections: np.ndarray) -> np.ndar
     """[..., 3, 3] from ground axes to the camera's, after the corrections [..., 4]."""
     about_x, about_z = corrections[..., 0], corrections[..., 1]
     return rotation @ axis_angle_rotation(_X, about_x) @ axis_angle_rotation(_Z, about_z)
+
+
+def corrected_camera(camera: Camera, corrections: np.ndarray) -> Camera:
+    """A camera in ground axes, after the corrections [4]."""
+    rotation, matrix = corrected_rotation(camera.rotation, corrections), camera.matrix.copy()
+    matrix[:2, :2] *= np.exp(corrections[3])
+    translation = -rotation @ (camera.centre + corrections[2] * _Y)
+    return replace(camera, matrix=matrix, rotation=rotation, translation=translation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +78,7 @@ class Sight:
         image = stacked(errors * robust, jacobian)
 
         first, second = PAIRS.T
-        sight = unit(offsets[:, body.TORSO].mean(axis=1))[:, None]
+        sight = unit(offsets[:, body.HIPS].mean(axis=1))[:, None]
         along, along_moves = dot(offsets, sight), (sight[:, None] @ posed.jacobian)[:, :, 0]
         errors = (along[:, first] - along[:, second] - self.depths) * self.depth_weights
         robust = huber(errors)

@@ -33,8 +33,8 @@ METHOD_VERSIONS = {
     FOOTAGE: 6,
     KEYPOINTS: 3,
     MOTION: 3,
-    "matches": 4,
-    "triangulated": 4,
+    "matches": 5,
+    "triangulated": 5,
     "masked": 1,
     "completed": 4,
     "refined": 5,
@@ -266,7 +266,7 @@ class StageGraph:
         return views[0].name if len(views) == 1 else None
 
     def _lens(self, camera: str) -> Rig | None:
-        return find_lens(camera, self.settings.take.calib, self.input and self.input.path)
+        return find_lens(camera, self.settings.take.calib, self.input.path if self.input else None)
 
     def _input_exists(self) -> bool:
         return self.input is not None and self.input.exists()

@@ -17,10 +17,7 @@ from mocap.rows import sample_rows
 _SAMPLE_ROWS = 200
 _FRONTAL_DEGREES, _LATERAL_DEGREES = 25, 65  # between the line of sight and the sagittal plane
 _OBLIQUE = "30 to 45 degrees off their front"
-_FOCAL_FACTS = {
-    "metadata": "The focal length is the one that the video states, which ignores any crop.",
-    "take": "The focal length is estimated from the take, which shows it only roughly.",
-}
+_FOCAL_SOURCES = {"metadata": "the video's metadata and the take", "take": "the take"}
 
 
 def one_view_findings(take: TakeMetrics) -> Iterator[Finding]:
@@ -60,12 +57,13 @@ def one_view_findings(take: TakeMetrics) -> Iterator[Finding]:
             "There is no background to check that by. If it moved, the path is wrong.",
             "Give the video itself, with something other than a blank wall in view.",
         )
-    if view.focal_source in _FOCAL_FACTS:
+    if view.focal_source in _FOCAL_SOURCES:
         yield Finding(
             Level.GOOD,
             "The camera is not calibrated",
-            f"{_FOCAL_FACTS[view.focal_source]} Distances and speeds towards the camera are off "
-            "in proportion to it; those across the image are not.",
+            f"The focal length is estimated from {_FOCAL_SOURCES[view.focal_source]}, to about "
+            f"{view.focal_sigma:.0%}. Distances and speeds towards the camera may be off by as "
+            "much; those across the image are not.",
             "Give a calibration with `calib=`. It need not hold the camera's pose.",
         )
 

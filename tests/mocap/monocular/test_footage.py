@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mocap.data import View
-from mocap.monocular.footage import camera_moves, stated_focal
+from mocap.monocular.footage import read_background, stated_focal
 
 
 def box(kind, *parts):
@@ -43,4 +43,4 @@ def test_the_background_shows_whether_the_camera_moves(tmp_path, speed, contrast
         image = room[:, round(speed * frame) :][:, :320].copy()
         image[60:180, 130:190] = rng.integers(0, 255, (120, 60))  # somebody who moves
         cv2.imwrite(str(tmp_path / f"{frame:03}.bmp"), image)
-    assert camera_moves(view_of(tmp_path, 30), 30.0) is moves
+    assert read_background(view_of(tmp_path, 30), 30.0).moves is moves

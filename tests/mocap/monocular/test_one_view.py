@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 import mocap
+from calib.camera import ideal_camera
 from mocap.analysis.verdict.metrics import measure_take
 from mocap.analysis.verdict.rules import assess
 from mocap.body.monocular import ONE_VIEW, has_path
 from mocap.errors import MocapError
 from mocap.geometry.vectors import angle_between, length, unit
 from mocap.monocular import lifting, matching
+from mocap.monocular.footage import Background
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.scene import simulate_detections
 from mocap.rig.from_people import standing_height
@@ -87,7 +89,7 @@ def test_a_child_beside_an_adult_is_small_and_not_far(film):
 
 
 def test_a_moving_camera_gives_angles_but_no_path(scene, monkeypatch):
-    monkeypatch.setattr(matching, "camera_moves", lambda *_: True)
+    monkeypatch.setattr(matching, "read_background", lambda *_: Background(True, np.zeros(0)))
     body = mocap.fit(mocap.triangulate(mocap.match(scene.detections, None, height=1.7)))
     coordinates = body.coordinates("0")
     assert not has_path(body)
@@ -95,6 +97,19 @@ def test_a_moving_camera_gives_angles_but_no_path(scene, monkeypatch):
     assert np.isnan([coordinates["pelvis_tx"], coordinates["pelvis_rotation"]]).all()
     assert np.ptp(body.people["0"].positions[:, HIPS].mean(axis=1), axis=0).max() < 0.1
     assert "The camera moves" in [finding.title for finding in assess(measure_take(body)).findings]
+
+
+def test_a_calibrated_camera_may_lie_on_its_side(film, scene, motion):
+    (level,), quarter = scene.rig.cameras, np.array([[0, 1.0, 0], [-1, 0, 0], [0, 0, 1]])
+    turned = replace(
+        ideal_camera("phone", (720, 1280), level.focal),
+        rotation=quarter @ level.rotation,
+        translation=quarter @ level.translation,
+    )
+    seen, truth = film(cameras=[turned]), scene.truth.people["0"]
+    found = mocap.triangulate(mocap.match(seen.detections, seen.rig, height=height_of(truth)))
+    assert length(found.people["0"].positions - motion.people["0"].positions).mean() < 0.08
+    assert "on its side" in mocap.match(seen.detections, None, height=1.7).notes[-1]
 
 
 def test_the_verdict_names_what_lies_in_depth(perform, motion, camera_at):

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,8 +8,23 @@ from mmdm import body
 from mocap.body.landmarks import LANDMARKS
 from mocap.body.model import generic_tree
 from mocap.body.tree import Markers
+from mocap.monocular.fitting import ViewFit
 from mocap.monocular.network import SOLES
+from mocap.monocular.sighting import Sighting
 from mocap.monocular.terms import CAMERA_COORDINATES, PAIRS, OnFloor, Sight
+
+
+def test_a_body_at_the_networks_depths_has_no_residual(film):
+    scene = film(seconds=0.5)
+    (camera,), truth = scene.rig.cameras, scene.truth.people["0"].positions.astype(float)
+    keypoints = np.dstack([camera.project(truth), np.ones(truth.shape[:2])])
+    seen = Sighting.from_keypoints(camera, keypoints, np.arange(len(truth)) / 30)
+    pose = (truth - truth[:, body.HIPS].mean(axis=1, keepdims=True)) @ camera.rotation.T
+    term = ViewFit(replace(seen, lifted=replace(seen.lifted, pose=pose)), camera, 1.0)._sight(False)
+    posed = SimpleNamespace(
+        points=truth, poses=np.zeros((len(truth), 4)), jacobian=np.zeros((*truth.shape, 4))
+    )
+    assert abs(term.residual(posed).values).max() < 0.01
 
 
 @pytest.mark.parametrize("kind", ["sight", "floor"])

@@ -9,7 +9,7 @@ from mocap.stages.matching.settings import MatchSettings
 
 
 def track(view, **settings):
-    return track_people(view, BODY_JOINTS, 30.0, MatchSettings(**settings))
+    return track_people(view, BODY_JOINTS, 30.0, MatchSettings(**settings)).people
 
 
 def test_people_who_cross_keep_their_identities(film):
@@ -30,6 +30,35 @@ def test_somebody_who_is_hidden_for_a_second_stays_one_person(film):
     (person,) = track(replace(view, counts=is_seen.astype("i4"), keypoints=view.keypoints[is_seen]))
     assert np.array_equal(person.detection[:, 0] >= 0, is_seen)
     assert not person.keypoints[~is_seen, 0, :, 2].any()
+
+
+def test_somebody_who_returns_is_one_person_if_only_one_is_asked_for(film):
+    (view,) = film(seconds=6).detections.views
+    is_seen = (view.frames < 30) | (view.frames >= 140)
+    view = replace(view, counts=is_seen.astype("i4"), keypoints=view.keypoints[is_seen])
+    assert len(track(view)) == 2
+    (person,) = track(view, people=1)
+    assert np.array_equal(person.detection[:, 0] >= 0, is_seen)
+
+
+def beside(view, other):
+    both = np.stack([view.keypoints, other], axis=1).reshape(-1, *other.shape[1:])
+    return replace(view, counts=2 * view.counts, keypoints=both.astype("f4"))
+
+
+def test_a_large_picture_is_less_prominent_than_a_person(film):
+    (view,) = film().detections.views
+    poster = view.keypoints[:1] * [1.5, 1.5, 1] + [500, 0, 0] + 0 * view.keypoints
+    assert not track(beside(view, poster))[0].detection.any()
+
+
+def test_people_who_cover_each_other_are_reported_as_ambiguous(film):
+    (view,) = film().detections.views
+    shift = 6 * abs(view.frames - 45)[:, None, None] * [1, 0, 0]
+    found = track_people(beside(view, view.keypoints + shift), BODY_JOINTS, 30.0, MatchSettings())
+    (ambiguity,) = found.ambiguities
+    assert ambiguity.people == ("0", "1")
+    assert 30 < ambiguity.first <= 45 <= ambiguity.last < 60
 
 
 def test_brief_swaps_of_the_sides_are_undone(film):
