@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peers import peer_python
+from benchmarks.results import publish
 from calib.camera import Rig
 from calib.formats import read_rig
-from mocap.commands.console import table
 from mocap.data import Detections, Matches
 from mocap.io.downloads import fetch
 from mocap.io.video.sources import find_sources
@@ -137,9 +137,9 @@ def _format_distances(values: np.ndarray) -> str:
 
 def main() -> None:
     parts = {
-        "mediapipe": compare_with_mediapipe,
-        "treadmill": count_performers,
-        "shelf": score_shelf_images,
+        "mediapipe": ("BlazePose beside MediaPipe", compare_with_mediapipe),
+        "treadmill": ("People found on the treadmill", count_performers),
+        "shelf": ("Shelf's five images", score_shelf_images),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
@@ -151,7 +151,8 @@ def main() -> None:
     if not (options.data / "treadmill-one").is_dir():
         parser.error(f"{options.data} holds no treadmill-one: give --data or set MOCAP_DATA")
     for name in options.parts or (["mediapipe", "shelf"] if options.quick else parts):
-        table(("", "measured"), parts[name](options.data, options.quick), f"Detection: {name}")
+        title, part = parts[name]
+        publish("Detection", title, ("", "measured"), part(options.data, options.quick))
 
 
 if __name__ == "__main__":

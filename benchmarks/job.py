@@ -10,8 +10,9 @@ from pathlib import Path
 from benchmarks import pose2sim
 from benchmarks.peers import ROOT
 from benchmarks.processes import COST_HEADER, Cost, measure, median, mocap
-from mocap.commands import console
+from benchmarks.results import publish
 
+_TOPIC = "Speed and memory"
 _POSE2SIM_HAMPEL = {"Pose2Sim, defaults": True, "Pose2Sim, Hampel filter off": False}
 _SHELF_FRAMES, _SHELF_FPS = 301, 25
 _TREADMILL_FRAMES = 100
@@ -19,7 +20,7 @@ _TREADMILL_FRAMES = 100
 
 def time_start_up(repeats: int) -> None:
     cost = median([mocap("--help") for _ in range(3 * repeats)])
-    console.table(("command", *COST_HEADER), [["--help", *cost.cells()]], "Target: under 0.4 s")
+    publish(_TOPIC, "Start-up", ("command", *COST_HEADER), [["`mocap --help`", *cost.cells()]])
 
 
 def time_keypoints(shelf: Path, repeats: int, method: str) -> None:
@@ -37,10 +38,12 @@ def time_keypoints(shelf: Path, repeats: int, method: str) -> None:
                 copy = shutil.copytree(project, Path(scratch, f"project-{repeat}-{hampel}"))
                 runs[name].append(measure(*pose2sim.command(hampel=hampel), cwd=copy))
     costs = stages | {name: median(repeated) for name, repeated in runs.items()}
-    _show(costs, _SHELF_FRAMES, f"\nShelf's keypoints: 5 cameras, {_SHELF_FRAMES} frames, {method}")
-    for name in _POSE2SIM_HAMPEL:
-        ratio = costs["run"].seconds / costs[name].seconds
-        console.say(f"{name}: mocap run takes {ratio:.2f} of its time. Target: 0.20, filter off.")
+    shares = (f"{costs['run'].seconds / costs[name].seconds:.2f}" for name in _POSE2SIM_HAMPEL)
+    note = (
+        f"Each row is one whole process on Shelf's keypoints: 5 cameras, {_SHELF_FRAMES} frames, "
+        f"`--method {method}`. `run` takes {' and '.join(shares)} of Pose2Sim's two times."
+    )
+    _show(costs, _SHELF_FRAMES, "From keypoints, beside Pose2Sim", note)
 
 
 def time_video(treadmill: Path, repeats: int, method: str) -> None:
@@ -49,8 +52,8 @@ def time_video(treadmill: Path, repeats: int, method: str) -> None:
         stages = time_stages(["detect", videos], Path(scratch, "stages"), method)
         outs = [Path(scratch, str(repeat)) for repeat in range(repeats)]
         runs = [mocap("run", videos, "--method", method, "--out", out) for out in outs]
-    title = f"\nThe two-person treadmill videos: 4 cameras, {_TREADMILL_FRAMES} frames, {method}"
-    _show(stages | {"run": median(runs)}, _TREADMILL_FRAMES, title)
+    note = f"`treadmill-two`: 4 cameras, {_TREADMILL_FRAMES} frames, `--method {method}`."
+    _show(stages | {"run": median(runs)}, _TREADMILL_FRAMES, "Each stage, from video", note)
 
 
 def time_stages(first: list[object], out: Path, method: str) -> dict[str, Cost]:
@@ -68,6 +71,6 @@ def time_stages(first: list[object], out: Path, method: str) -> dict[str, Cost]:
     return {str(command[0]): mocap(*command, "--out", out) for command in commands}
 
 
-def _show(costs: dict[str, Cost], frames: int, title: str) -> None:
+def _show(costs: dict[str, Cost], frames: int, title: str, note: str) -> None:
     rows = [[name, *cost.cells(), f"{frames / cost.seconds:.0f}"] for name, cost in costs.items()]
-    console.table(["process", *COST_HEADER, "frames/s"], rows, title)
+    publish(_TOPIC, title, ["process", *COST_HEADER, "frames/s"], rows, note)
