@@ -13,6 +13,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from mocap.data import Detections, Matches, Motion, Progress
 from mocap.errors import MocapError
 from mocap.io.filesystem import OutputFolder, lock_folder, remove_partial
@@ -67,7 +69,8 @@ def start_run(
     listener = listener or Listener()
     if source is None and not any((out / name).exists() for name in _pipeline_files()):
         raise _no_input_error(out, request.command)
-    with lock_folder(out, listener.warn) as folder:
+    # The stages' matrices are small, and BLAS threads that wait for a busy core waste seconds.
+    with lock_folder(out, listener.warn) as folder, threadpool_limits(1, "blas"):
         for name in _pipeline_files():
             remove_partial(out / name)
         history = _add_request(read_history(out), request, source, out)
