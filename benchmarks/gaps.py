@@ -195,8 +195,9 @@ def people(bench: Bench) -> None:
         lost = np.isnan(np.concatenate(givens)[..., 0])
         errors, speeds = columns[f"{title}: mm"], columns[f"{title}: too fast"] = {}, {}
         for name, done in bench.complete(as_motion(givens, cmu.FPS)):
-            error = length(stacked(done) - np.concatenate(truths))[lost].mean()
-            cases = zip(done.people.values(), truths, givens, strict=True)
+            refined = bench.refine(name, done)
+            error = length(stacked(refined) - np.concatenate(truths))[lost].mean()
+            cases = zip(refined.people.values(), truths, givens, strict=True)
             ratios = [_top_speed(t.positions, g) / _top_speed(true, g) for t, true, g in cases]
             errors[name] = f"{1000 * error:.0f}"
             over = np.sum(np.array(ratios) > 1.3)
