@@ -159,7 +159,8 @@ def _causes(equations: Equations) -> Iterator[Cause]:
         # The point about which a skeleton is scaled moves with the pose, and so shifts it.
         prior = np.zeros(equations.size)
         prior[equations.skeletons[v]] = _SKELETON_SIGMAS
-        prior[equations.turns[:, v, :2]] = _SKELETON_SHIFT * equations.apparent_sizes[v]
+        size = equations.apparent_sizes[v] or 1.0  # A camera that matches nobody has no size.
+        prior[equations.turns[:, v, :2]] = _SKELETON_SHIFT * size
         yield cause("skeleton", v, prior)
         for unknowns in equations.steps[:, v]:
             yield Cause("bump", v, unknowns, np.full(3, BUMP_SIGMA))

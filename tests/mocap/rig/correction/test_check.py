@@ -14,7 +14,12 @@ from mocap.pipeline.settings import TakeSettings
 from mocap.research.evaluation.datasets import load_benchmark
 from mocap.research.simulation.detector import DetectorNoise
 from mocap.research.simulation.scene import simulate, simulate_detections
+from mocap.rig.correction.equations import Equations
+from mocap.rig.correction.estimate import Estimate
 from mocap.rig.correction.findings import RigCheck
+from mocap.rig.correction.fit import evaluate
+from mocap.rig.correction.hypotheses import explain
+from mocap.rig.correction.sample import Sampler
 from mocap.rig.sync.timeline import source_frames
 from mocap.skeleton import BODY_JOINTS, mirror_order
 
@@ -173,6 +178,13 @@ def test_exchanged_names_and_another_take_are_not_corrected(trio):
     view = other.detections.views[2]
     found = check(with_view(short, 2, counts=view.counts, keypoints=view.keypoints))[2]
     assert found["corrected"] == [] and kinds(found["uncertain"]) == [("cam3", "disagreement")]
+
+
+def test_hypotheses_are_compared_though_one_camera_matches_nobody(trio):
+    start = Estimate.as_given(with_camera(trio, 2, (30, 0, 0)).rig.cameras, np.zeros(3))
+    fit = evaluate(start, Sampler(trio.detections).sample(start, np.arange(0, 120, 5)))
+    assert np.isnan(fit.camera_errors[2])
+    assert explain(Equations(fit, [0, 1, 2]), True).estimate.changed_views() == []
 
 
 def test_too_few_joints_are_no_disagreement(pair):
