@@ -39,6 +39,7 @@ from mocap.skeleton import ADULT_HEIGHT, ADULT_LEVELS
 SOLE_LEVELS = np.tile([ADULT_LEVELS["heel"], ADULT_LEVELS["big_toe"]], 2) / ADULT_HEIGHT
 _DEPTH_FACTOR = 2.0  # The network's errors last, so each frame's is taken to be this much larger.
 _LEAST_DEPTH_SIGMA = 0.02  # metres
+_PRIOR_WEIGHT = 0.4  # of the body's pose prior, since the network's depths already hold one
 _FLOOR_SIGMA = 0.015  # metres
 _KNOWN_SIGMA = 0.015  # metres, of a joint that several cameras measured
 # The sliding of a resting foot in m/s. It is lenient at first, as the loss ignores large errors.
@@ -105,7 +106,10 @@ class ViewFit:
     def _solve(self, model: PersonModel, terms: list[Term], free: np.ndarray) -> np.ndarray:
         times, contact = self.sighting.times, self.sighting.contact.reshape(-1, len(SOLES))
         guess = guess_poses(model.tree, self.seen.joints, times)
-        terms = [*terms, *model.pose_terms(self.seen, guess), *model.time_terms(times, None)]
+        prior, limits = model.pose_terms(self.seen, guess)
+        assert isinstance(prior, PosePrior)
+        prior = replace(prior, whitening=_PRIOR_WEIGHT * prior.whitening)
+        terms = [*terms, prior, limits, *model.time_terms(times, None)]
         if self.has_floor and contact.any():
             terms.append(OnFloor(SOLES, SOLE_LEVELS * model.shape.height, contact, _FLOOR_SIGMA))
 
