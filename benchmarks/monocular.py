@@ -250,7 +250,7 @@ def phone(data: Path, folder: Path) -> None:
     _publish(
         "One phone against markers",
         rows,
-        ("degrees", *_LEG_KINDS, "mm aligned", "speed %", "sliding cm/s", "in radius %"),
+        ("degrees", *_LEG_KINDS, "mm aligned", "sliding cm/s", "in radius %"),
         "`phone`, given only the video and the height. The authors of OpenCap Monocular report 4.4 "
         "degrees and 37 mm for the walk, and 4.0 degrees and 37 mm for the squat.",
     )

@@ -25,7 +25,7 @@ TYPICAL_FOCAL = 0.8  # of a phone's main camera, as a multiple of the video's lo
 # A person is sampled in a few excerpts from all over their track, at this many frames a second.
 _EXCERPTS, _EXCERPT_SECONDS, _RATE = 4, 2.5, 15.0
 # The camera's prior counts in every frame, because the network's errors last through a take.
-_TILT_SIGMA = np.radians(3)
+_TILT_SIGMA, _LEVEL_SIGMA = np.radians([3, 8])  # about the posture's up, and about a level camera
 _RISE_SIGMA, _KNOWN_SIGMA = 1.0, 1e-4
 _BY_EDGES = [0, 1, 3]  # Of the CAMERA_COORDINATES, edges show all but the height.
 _ROLL_ERROR = np.radians(
@@ -64,7 +64,9 @@ def sample_person(
 
 
 def estimate_up(sighting: Sighting) -> np.ndarray:
-    """[3] in the camera's axes, from the person's posture."""
+    """[3] in the camera's axes, from the person's posture. Without legs the camera is level."""
+    if not sighting.shows_legs:
+        return np.array([0.0, -1.0, 0.0])
     up = np.median(sighting.lifted.up, axis=0)
     up[0] -= np.clip(up[0] / 2, -_ROLL_ERROR, _ROLL_ERROR)
     return unit(up)
@@ -100,7 +102,8 @@ def locate_camera(
     `up` is in the camera's axes, if it is known. `focal_sigma` is relative, and 0 for a known one.
     The background's edges and then the person's steps correct what is not known.
     """
-    tilt = _TILT_SIGMA if up is None else _KNOWN_SIGMA
+    tilt = _TILT_SIGMA if sighting.shows_legs else _LEVEL_SIGMA
+    tilt = tilt if up is None else _KNOWN_SIGMA
     sigmas = np.array([tilt, tilt, _RISE_SIGMA, max(focal_sigma, _KNOWN_SIGMA)])
     covariance, corrections = np.diag(sigmas**2), np.zeros(len(sigmas))
     first = place_camera(camera, sighting, height, estimate_up(sighting) if up is None else up)
@@ -108,10 +111,10 @@ def locate_camera(
         found = fit_edges(background.edges, first, sigmas[_BY_EDGES])
         corrections[_BY_EDGES], covariance[np.ix_(_BY_EDGES, _BY_EDGES)] = found
     camera, focal_sigma = corrected_camera(first, corrections), float(covariance[3, 3] ** 0.5)
-    if background.moves or len(sighting.times) < 3:
-        return replace(first, matrix=camera.matrix), focal_sigma
     sighting = sighting.seen_anew(camera.rotation[:, 1], camera.focal / first.focal)
     camera = place_camera(camera, sighting, height, camera.rotation[:, 1])
+    if background.moves or len(sighting.times) < 3 or not sighting.contact.any():
+        return camera, focal_sigma
     fit = ViewFit(sighting, camera, height / sighting.height)
     return fit.best_camera(fit.measure(), covariance), focal_sigma
 

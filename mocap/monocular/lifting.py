@@ -78,8 +78,7 @@ class Lifter:
         sample = sample_person(person, view, camera, matches.joint_names, matches.fps)
         if sample is None:
             return None
-        if has_path(matches):
-            sample = sample.seen_anew(camera.rotation[:, 1])
+        sample = sample.seen_anew(camera.rotation[:, 1])
         fit = ViewFit(sample, camera, height / sample.height)
         place = None if has_path(matches) else np.median(fit.seen.joints.middle("hip"), axis=0)
         return cls(matches, person, view, to_ground, fit.measure(), fit.size, place)
@@ -124,21 +123,17 @@ class Lifter:
     def _lift(self, window: _Window) -> np.ndarray:
         """[T, 19, 4] each joint's place in the world and its expected error in depth, or NaN."""
         lifted = np.full((len(window.frames), len(body.JOINTS), 4), np.nan)
-        keypoints, times = (
-            body_keypoints(window.keypoints, self.names),
-            window.frames / self.matches.fps,
-        )
+        keypoints = body_keypoints(window.keypoints, self.names)
+        times = window.frames / self.matches.fps
         shown = np.flatnonzero(shows_person(keypoints))
         if not len(shown):
             return lifted
         rows = np.union1d(
             shown[rows_at_rate(window.frames[shown], self.matches.fps, _RATE)], shown[-1]
         )
-        camera, (rotation, shift) = (
-            _in_ground(self.camera, self.to_ground),
-            np.split(self.to_ground, [3], 1),
-        )
-        up = camera.rotation[:, 1] if self.place is None else None
+        camera = _in_ground(self.camera, self.to_ground)
+        rotation, shift = np.split(self.to_ground, [3], 1)
+        up = camera.rotation[:, 1]
         sighting = Sighting.from_keypoints(camera, keypoints[rows], times[rows], up)
         fit = ViewFit(sighting, camera, self.size, has_floor=self.place is None)
         points = fit.points(self.model, window.known[rows] @ rotation.T + shift.T)
@@ -164,10 +159,8 @@ class Lifter:
         points[:, others] += ((rays - beside) * depths)[:, others]
         is_seen = (keypoints[..., 2] >= MIN_CONFIDENCE) & np.isfinite(points[..., 0])
         points[~is_seen] = np.nan
-        across, along = (
-            np.full(is_seen.shape, _ACROSS_SIGMA),
-            np.hypot(errors[..., 0], _ALONG_SIGMA),
-        )
+        across = np.full(is_seen.shape, _ACROSS_SIGMA)
+        along = np.hypot(errors[..., 0], _ALONG_SIGMA)
         covariance = ray_covariance(unit(points - self.camera.centre), across, along)
         return {
             "positions": points.astype("f4"),

@@ -94,6 +94,10 @@ class Sighting:
         """[T, 19]; 0 where unseen."""
         return np.nan_to_num(self.cues[..., CONFIDENCE])
 
+    @property
+    def shows_legs(self) -> bool:
+        return bool(np.median(self.confidence[:, body.indices("knee")].max(axis=1)) > 0)
+
     @cached_property
     def root(self) -> np.ndarray:
         """[T, 3] the mid-hip: where the network's pose lies nearest to the rays."""

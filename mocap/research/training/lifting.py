@@ -37,7 +37,7 @@ from mocap.research.training.blazepose_errors import BlazePoseErrors
 from mocap.research.training.clips import TrainingClip, WindowSampler, read_training_clips
 
 _WIDTH, _BLOCKS = 320, 3
-_STEPS, _BATCH, _LEARNING_RATE = 4500, 2048, 4e-3
+_STEPS, _BATCH, _LEARNING_RATE = 5000, 2048, 4e-3
 _WINDOWS, _WINDOW_FRAMES = 12_000, 80
 # Squatting and rising from a chair are rare in the data, and common in the clinic.
 _SQUAT_ANGLE, _SQUAT_ODDS = np.radians(45), 2
@@ -69,6 +69,7 @@ _DROPOUTS = (
     (body.indices("nose"), 0.1),
     (body.FEET, 0.04),
     (body.indices("knee", "ankle", "heel", "big_toe"), 0.03),
+    (body.indices("hip", "knee", "ankle", "heel", "big_toe"), 0.04),
     *((body.indices("elbow", "wrist", side=side), 0.03) for side in ("left", "right")),
     *((body.indices("knee", "ankle", "heel", "big_toe", side=s), 0.02) for s in ("left", "right")),
 )
@@ -202,7 +203,7 @@ def _detect(points: np.ndarray, detector: BlazePoseErrors, rng: np.random.Genera
     is_unseen = rng.random((count, frames, joints), np.float32) < _MISS_PROBABILITY
     is_unseen |= confidence[:, None] < MIN_CONFIDENCE
     is_unseen[:, :, _ARMS] |= is_hidden & (rng.random((count, 1, 1)) < _HIDDEN_PROBABILITY)
-    is_unseen[:, NOW, body.HIPS] = False
+    is_unseen[:, NOW, _SHOULDERS] = False  # Something must show where the person is.
     for group, probability in _DROPOUTS:
         is_unseen[:, :, group] |= rng.random((count, 1, 1)) < probability
     is_unseen[rng.random(count) < _CAUSAL_PROBABILITY, NOW + 1 :] = True

@@ -112,6 +112,19 @@ def test_a_calibrated_camera_may_lie_on_its_side(film, scene, motion):
     assert "on its side" in mocap.match(seen.detections, None, height=1.7).notes[-1]
 
 
+def test_without_legs_the_arms_are_lifted_and_the_camera_is_level(scene):
+    (view,), truth = scene.detections.views, scene.truth.people["0"].positions
+    keypoints = view.keypoints.copy()
+    keypoints[:, HIPS.start :] = np.nan, np.nan, 0
+    upper = replace(scene.detections, views=(replace(view, keypoints=keypoints),))
+    motion = mocap.triangulate(mocap.match(upper, None, height=1.7))
+    ours, (camera,) = motion.people["0"].positions, motion.rig.cameras
+    assert camera.rotation[1] @ motion.up == pytest.approx(-1)
+    arms = (x[:, 5:9] - x[:, [3, 4, 3, 4]] for x in (ours, truth))
+    seen = next(arms) @ camera.rotation.T, next(arms) @ scene.rig.cameras[0].rotation.T
+    assert length(np.subtract(*seen)).mean() < 0.1
+
+
 def test_the_verdict_names_what_lies_in_depth(perform, motion, camera_at):
     standing = replace(perform(up=(0, 0, 1.0)), stats=motion.stats)  # facing +X
     for centre, words in (
