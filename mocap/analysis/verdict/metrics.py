@@ -29,8 +29,8 @@ _MIN_LENGTH_SAMPLES = 5  # Fewer lengths give no meaningful variation.
 # A joint is out of view if it is known in a smaller share of the frames, and enough others are not.
 _MIN_KNOWN_SHARE, _MIN_JOINTS_IN_VIEW = 0.1, 4
 # A bystander has less than this share of the observations of the person who has the most,
-# and is there without a subject for less than this time.
-_BYSTANDER_SHARE, _MIN_ALONE_SECONDS = 0.6, 2.0
+# and is there without a subject for less than this time and this share of the take.
+_BYSTANDER_SHARE, _MIN_ALONE_SECONDS, _MIN_ALONE_SHARE = 0.6, 2.0, 0.15
 
 
 @dataclass(frozen=True)
@@ -138,10 +138,11 @@ class TakeMetrics:
             return set()
         people = sorted(self.people, key=lambda person: -person.observations)
         bystanders, occupied = set(), np.zeros(0, np.int64)
+        limit = min(_MIN_ALONE_SECONDS * self.motion.fps, _MIN_ALONE_SHARE * self.span.length)
         for person in people:
             minor = person.observations < _BYSTANDER_SHARE * people[0].observations
             frames_alone = np.setdiff1d(person.frames, occupied, assume_unique=True)
-            if minor and len(frames_alone) * person.step < _MIN_ALONE_SECONDS * self.motion.fps:
+            if minor and len(frames_alone) * person.step < limit:
                 bystanders.add(person.name)
             else:
                 occupied = np.concatenate([occupied, frames_alone])

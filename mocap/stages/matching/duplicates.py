@@ -16,6 +16,17 @@ _SAMPLE_POSES = 24
 _MIN_DISTANCE = 0.1
 
 
+def _coincide(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """bool [N] whether poses [N, J, 3] lie on other poses, or on one pose [J, 3]."""
+    return median(length(others - points)) < _MIN_DISTANCE * extent(others)
+
+
+def lies_on(tracklet: Tracklet, still: Tracklet) -> bool:
+    """Whether most of the tracklet's poses are where a motionless figure is, at any time."""
+    on = _coincide(tracklet.sample[0], median(still.sample[0], axis=0, empty=np.nan))
+    return 2 * on.sum() > len(on)
+
+
 def is_duplicate(tracklet: Tracklet, tracks: Sequence[PosedTrack]) -> bool:
     """Whether most of the tracklet's poses lie on those of a track that more cameras see."""
     own = subsample(tracklet.posed_rows, _SAMPLE_POSES)
@@ -30,8 +41,6 @@ def is_duplicate(tracklet: Tracklet, tracks: Sequence[PosedTrack]) -> bool:
         shared = track.rows[at] == rows
         if ((track.numbers[at[shared]] >= 0).sum(), len(track.rows), -label) < rank:
             continue
-        others = read_rows(track.points, at[shared])
-        distances = median(length(others - points[shared]))
-        if 2 * (distances < _MIN_DISTANCE * extent(others)).sum() > len(rows):
+        if 2 * _coincide(points[shared], read_rows(track.points, at[shared])).sum() > len(rows):
             return True
     return False

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
-from mocap.stages.matching.duplicates import is_duplicate
+from mocap.stages.matching.duplicates import is_duplicate, lies_on
 from mocap.stages.matching.inputs import MatchInput
 from mocap.stages.matching.labels import Labels, run_pass
 from mocap.stages.matching.linking import CERTAIN, LIKELY, POSSIBLE, CloseCall, TrackletLinker
@@ -30,7 +31,7 @@ class Identities:
     """The people of a take have the labels 0 to `count` - 1, the most prominent first."""
 
     count: int
-    pictures: int  # tracks that were left out as pictures
+    pictures: int  # how many were left out
     labels: np.ndarray  # int [tracklets] the person of each
     close_calls: list[CloseCall]
 
@@ -92,14 +93,17 @@ def find_identities(
     forwards = run_pass(take, labels, advance, histories[confirmed])
 
     tracklets: list[Tracklet] = []
-    pictures = set()
     tracks = _pair_and_triangulate(take, labels, len(forwards), advance)
-    for label, track in enumerate(tracks):
+    pieces = [list(cut_track(label, track, take)) for label, track in enumerate(tracks)]
+    pictures: list[Tracklet] = []
+    for tracklet in chain(*pieces):
+        if is_picture(tracklet, take) and not any(lies_on(tracklet, x) for x in pictures):
+            pictures.append(tracklet)
+    for track, own in zip(tracks, pieces, strict=True):
         owners = np.full(len(track.rows), -1)
-        for tracklet in cut_track(label, track, take):
-            if is_picture(tracklet, take):
-                pictures.add(label)
-            elif not is_duplicate(tracklet, tracks):
+        for tracklet in own:
+            # A brief or noisy piece does not show that it is a picture, but its place does.
+            if not (any(lies_on(tracklet, x) for x in pictures) or is_duplicate(tracklet, tracks)):
                 owners[tracklet.part] = len(tracklets)
                 tracklets.append(tracklet)
         swaps = np.broadcast_to(find_swaps(track, take)[:, None], track.numbers.shape)

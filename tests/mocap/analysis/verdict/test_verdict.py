@@ -258,6 +258,8 @@ def test_somebody_who_has_the_scene_alone_for_seconds_is_no_bystander(walker):
     assert verdict_of(motion).bystanders == []
     motion.people["1"].positions[340:] = np.nan
     assert verdict_of(motion).bystanders == ["1"]
+    motion.people["0"].positions[:200] = np.nan  # The same frames are now much of the take.
+    assert verdict_of(motion).bystanders == []
 
 
 def test_a_second_subject_is_no_bystander(walker, cleaned):

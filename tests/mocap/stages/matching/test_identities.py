@@ -127,6 +127,14 @@ def test_a_picture_is_nobody_but_a_person_who_stands_still_is(event, people, see
     assert any("picture" in note for note in matches.notes) == (event == "poster")
 
 
+def test_a_brief_glimpse_of_a_picture_is_nobody_either(alone):
+    poses = alone.truth.people["0"].positions
+    flat = np.repeat(poses[:1], len(poses), axis=0) * [1, 0, 1] + [0, 2, 0]
+    flat[20:60] = np.nan
+    matches = match_scene(film(alone, poses, flat))
+    assert len(matches.people) == 1 and "Left out 1 flat" in matches.notes[-1]
+
+
 @pytest.mark.parametrize(("metres", "people"), [(0.1, 1), (0.3, 2)])
 def test_a_second_track_on_one_body_is_dropped_but_a_hug_is_not(alone, metres, people):
     poses = alone.truth.people["0"].positions
