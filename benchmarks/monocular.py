@@ -26,6 +26,7 @@ from calib.camera import Camera, Rig
 from mocap.body.signals import resample, true_runs
 from mocap.data import Body, Detections, Matches, Motion
 from mocap.geometry.vectors import dot, length, unit
+from mocap.monocular.sighting import ray_covariance
 from mocap.pipeline.config import load_settings
 from mocap.research.evaluation.rendered import detect_take
 from mocap.research.rendering.takes import WALKS, Truth, rendered_take
@@ -39,6 +40,7 @@ _TOPIC = "One camera"
 _PHONE_HEIGHTS = {"walk": 1.60, "squat": 1.68}
 _TAKES = {"zju": "intri.yml", "opencap-walk": "calibration.toml"}
 _SIDES = {"cam1": "the front", "cam2": "the side", "cam3": "behind"}
+_LENSES = {"calibrated": True, "video alone": False}
 _LEG_KINDS = ("hip_flexion", "hip_adduction", "hip_rotation", "knee_angle", "ankle_angle")
 _LEG_ANGLES = [kind + side for side in ("_r", "_l") for kind in _LEG_KINDS]
 _HIPS = [LIMB_JOINTS.index(name) for name in both_sides("hip")]
@@ -46,6 +48,7 @@ _SOLES = ("left_heel", "left_big_toe", "right_heel", "right_big_toe")
 _FLIP_DEPTH = 0.1  # A bone is flipped if it points this many metres the wrong way in depth.
 _WALKING_SPEED = 0.5  # m/s. Slower frames do not count in the speed.
 _STRETCH_SECONDS = 3.0
+_BLAZEPOSE_SIGMAS = (0.02, 0.12)  # metres, across a ray and along it
 _DECIMALS = {"mm from pelvis": 0, "mm aligned": 0, "in radius %": 0, "focal %": 0, "flip s": 2}
 _COLUMNS = (
     *("mm from pelvis", "mm aligned", "degrees", "speed %", "focal %"),
@@ -260,7 +263,7 @@ def views(data: Path, folder: Path) -> None:
     rows = [
         (f"{case.name}, {label}", score(case, finish(case.match(is_calibrated))))
         for case in real_cases(data, folder)
-        for label, is_calibrated in (("calibrated", True), ("video alone", False))
+        for label, is_calibrated in _LENSES.items()
     ]
     note = f"The reference is our own result from all cameras, so its errors count too. {_LEGEND}"
     _publish("Each camera against all cameras", rows, _COLUMNS, note)
@@ -277,6 +280,21 @@ def parts(data: Path, folder: Path) -> None:
         changed = [replace(c, detections=each) for c, each in zip(cases, own, strict=True)]
         return pooled([score(case, finish(case.match())) for case in changed])
 
+    def prior_alone(case: Case) -> Scores:
+        """Each joint is put on its ray at BlazePose's depth from our pelvis, and then refined."""
+        matches = case.match()
+        motion, (camera,) = mocap.triangulate(matches), matches.rig.cameras
+        track, relative = motion.people["0"], matches.people["0"].relative
+        assert relative is not None
+        offsets = track.positions[:] - camera.centre
+        hips = offsets[:, [motion.joint_names.index(name) for name in both_sides("hip")]]
+        distances = length(hips.mean(axis=1, keepdims=True)) + relative[:][:, 0, :, 2]
+        points = (camera.centre + unit(offsets) * distances[..., None]).astype("f4")
+        across, along = (np.full(distances.shape, sigma) for sigma in _BLAZEPOSE_SIGMAS)
+        covariance = ray_covariance(unit(offsets), across, along).astype("f4")
+        people = {"0": replace(track, positions=points, covariance=covariance)}
+        return score(case, mocap.fit(mocap.refine(mocap.complete(replace(motion, people=people)))))
+
     def own_pose(case: Case) -> Scores:
         matches = case.match()
         person, names = matches.people["0"], matches.joint_names
@@ -290,6 +308,7 @@ def parts(data: Path, folder: Path) -> None:
         "everything": without(),
         "without BlazePose's relative depth": without(relative=None),
         "without the background's edges": without(path=None),
+        "the motion prior on rays and relative depth": pooled([prior_alone(c) for c in cases]),
         "BlazePose's own 3D pose": pooled([own_pose(case) for case in cases]),
     }
     note = "The mean size of each error over the same six cameras, from the video alone."
@@ -300,8 +319,14 @@ def rendered(data: Path, _: Path) -> None:
     takes, rows = [rendered_take(f"views/{walk}", data) for walk in WALKS], []
     for name, side in _SIDES.items():
         cases = [rendered_case(take, name) for take in takes]
-        rows.append((f"from {side}", pooled([score(c, finish(c.match())) for c in cases])))
-    note = "The mean size of each error over three rendered walks, from the video and the height."
+        rows += [
+            (f"from {side}, {lens}", pooled([score(c, finish(c.match(given))) for c in cases]))
+            for lens, given in _LENSES.items()
+        ]
+    note = (
+        "The mean size of each error over three rendered walks. Their backgrounds have no "
+        "vanishing points, so the video alone hardly shows the focal length."
+    )
     _publish("Rendered walks from one side", rows, _COLUMNS, note)
 
 

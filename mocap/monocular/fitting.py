@@ -136,7 +136,8 @@ class ViewFit:
             np.abs(errors[0] ** 2 - errors[1] ** 2),
             errors[0] ** 2 + errors[1] ** 2,
         )
-        sigma = _DEPTH_FACTOR * np.sqrt(variance + _LEAST_DEPTH_SIGMA**2)
+        # With looser depths, smoothness would shorten the focal length, and so the path.
+        sigma = (1 if is_camera_free else _DEPTH_FACTOR) * np.sqrt(variance + _LEAST_DEPTH_SIGMA**2)
         return Sight(
             self.camera.rotation,
             self.camera.centre,
