@@ -34,6 +34,7 @@ from mocap.rig.from_people import standing_height
 from mocap.rig.prepare import select_cameras
 from mocap.rig.sync.timeline import OFFSETS
 from mocap.skeleton import BODY_JOINTS, LIMB_BONES, LIMB_JOINTS, both_sides
+from mocap.stages.anatomy.correction import at_joint_centres
 from mocap.stages.triangulation.stage import triangulate
 
 _TOPIC = "One camera"
@@ -346,9 +347,8 @@ def stretch(data: Path, folder: Path) -> None:
             detection[others], keypoints[others] = -1, (np.nan, np.nan, 0)
             people = {"0": replace(person, detection=detection, keypoints=keypoints)}
             hidden = replace(matches, people=people)
-            results = (
-                mocap.refine(mocap.complete(f(hidden))) for f in (mocap.triangulate, triangulate)
-            )
+            both = mocap.triangulate(hidden), triangulate(at_joint_centres(hidden))
+            results = (mocap.refine(mocap.complete(motion)) for motion in both)
             errors = (f"{millimetres(points_at(each, times), truth):.0f}" for each in results)
             rows.append([f"{take} {name}", *errors])
     header = ["the camera that is left", "mm with lifting", "mm with the prior and rays alone"]

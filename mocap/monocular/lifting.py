@@ -71,9 +71,15 @@ class Lifter:
 
     @classmethod
     def measure(
-        cls, matches: Matches, name: str, view: int, to_ground: np.ndarray, height: float
+        cls,
+        matches: Matches,
+        name: str,
+        view: int,
+        to_ground: np.ndarray,
+        height: float,
+        model: PersonModel | None = None,
     ) -> Lifter | None:
-        """Scale a body to a person who is `height` metres tall; None if the view lacks them."""
+        """For a person `height` metres tall, whose `model` may be known; None if unseen."""
         person, camera = matches.people[name], _in_ground(matches.rig.cameras[view], to_ground)
         sample = sample_person(person, view, camera, matches.joint_names, matches.fps)
         if sample is None:
@@ -81,7 +87,7 @@ class Lifter:
         sample = sample.seen_anew(camera.rotation[:, 1])
         fit = ViewFit(sample, camera, height / sample.height)
         place = None if has_path(matches) else np.median(fit.seen.joints.middle("hip"), axis=0)
-        return cls(matches, person, view, to_ground, fit.measure(), fit.size, place)
+        return cls(matches, person, view, to_ground, model or fit.measure(), fit.size, place)
 
     @property
     def camera(self) -> Camera:

@@ -7,19 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.arrays import subsample
 from mmdm import body
-from mocap.body.landmarks import Joints
+from mocap.body.observations import SAMPLE_FRAMES, Observations, read_observations
 from mocap.body.signals import true_runs, without_short_gaps
 from mocap.data import MatchedPerson, Matches, Motion, Track, World, collect
 from mocap.monocular.sighting import body_keypoints, shows_person
-from mocap.rows import blocks, sample_rows
-from mocap.skeleton import LIMB_JOINTS
+from mocap.rows import blocks
+from mocap.skeleton import LIMB_JOINTS, both_sides
 from mocap.world.estimate import world_of
 
 _MIN_SECONDS = 1.0  # The motion prior bridges a shorter stretch as well from the rays alone.
 _MAX_GAP_SECONDS = 0.2  # The camera may lose the person for this long within a stretch.
 _MIN_FEET_SHARE = 0.5  # of a stretch's frames. Without feet, one view hardly shows the distance.
-_SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ def lift_stretches(matches: Matches, motion: Motion) -> Motion:
     world, people = world_of(motion), dict(motion.people)
     for name, stretches in found.items():
         if stretches:
-            parts = _with_stretches(matches, name, people[name], stretches, world)
+            sample = _measured_sample(motion, people[name], world)
+            parts = _with_stretches(matches, name, people[name], stretches, world, sample)
             people[name] = Track(people[name].frames, **collect(parts))
     return replace(motion, people=people)
 
@@ -65,10 +66,24 @@ def _find_stretches(person: MatchedPerson, matches: Matches) -> list[_Stretch]:
     return sorted(stretches, key=lambda stretch: stretch.rows.start)
 
 
+def _measured_sample(motion: Motion, track: Track, world: World) -> Observations:
+    """Frames from all over a track in which several cameras measured the hips."""
+    hips = [motion.joint_names.index(name) for name in both_sides("hip")]
+    parts = (np.isfinite(track.positions[rows][:, hips, 0]) for rows in blocks(len(track.frames)))
+    rows = subsample(np.flatnonzero(np.concatenate([*parts]).all(axis=1)), SAMPLE_FRAMES)
+    return read_observations(motion, track, world, rows).select(body.JOINTS)
+
+
 def _with_stretches(
-    matches: Matches, name: str, track: Track, stretches: list[_Stretch], world: World
+    matches: Matches,
+    name: str,
+    track: Track,
+    stretches: list[_Stretch],
+    world: World,
+    sample: Observations,
 ) -> Iterator[dict[str, np.ndarray]]:
     """Yield the track's arrays in order, with those of the stretches replaced."""
+    from mocap.body.registration import can_be_fitted, measure_person
     from mocap.monocular.lifting import Lifter
     from mocap.rig.from_people import standing_height
 
@@ -77,14 +92,15 @@ def _with_stretches(
             rows = slice(start + block.start, start + block.stop)
             yield {key: values[rows] for key, values in track.arrays().items()}
 
-    poses = sample_rows(track.positions, _SAMPLE_ROWS)
-    height = standing_height(Joints(matches.joint_names, poses).as_dict()) or 0.0
+    height = standing_height(sample.joints.as_dict()) or 0.0
+    # Several cameras measure the bones' lengths far better than one.
+    model = measure_person(sample, height) if height and can_be_fitted(sample) else None
     lifters: dict[int, Lifter | None] = {}
     done = 0
-    for stretch in stretches if height else ():
+    for stretch in stretches if model else ():
         if stretch.view not in lifters:
             lifters[stretch.view] = Lifter.measure(
-                matches, name, stretch.view, world.to_ground, height
+                matches, name, stretch.view, world.to_ground, height, model
             )
         if (lifter := lifters[stretch.view]) and stretch.rows.start >= done:
             yield from unchanged(done, stretch.rows.start)
