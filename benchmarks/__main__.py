@@ -32,7 +32,8 @@ _PARTS = {
     "gaps": "cmu",
     "draws": "cmu",
     "inbetween": None,
-    "text": None,
+    "text": "cmu",
+    "evidence": "cmu",
     "markers": "lab",
     "body": "lab",
     "monocular": "phone",
@@ -44,7 +45,7 @@ _PARTS = {
     "ablations": "cmu",
     "hour": None,
 }
-_ON_REQUEST = ("gaps", "draws", "ablations", "hour")  # each takes more than ten minutes
+_ON_REQUEST = ("gaps", "draws", "ablations", "hour")  # These take longest.
 # The arguments that shorten a part which is a module of its own.
 _QUICK = {
     "association": ["speed"],
