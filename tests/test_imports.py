@@ -69,6 +69,20 @@ def test_only_the_commands_know_the_command_line(root):
     assert breaches(others, ("typer", "click", "mocap.commands")) == []
 
 
+def test_only_the_commands_name_flags(root):
+    """The library names keywords. Only a whole command line may hold a flag."""
+    command_lines = re.compile(r"`(mocap|python) [^`]*`|^mocap .*|pip (install|download) .*", re.S)
+    named = [
+        f"{file}: {node.value}"
+        for file in sources(root)
+        if file.parent.name != "commands" and file.name not in ("errors.py", "downloads.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+        if re.search(r"(?<![-\w])--[a-z]{2}", command_lines.sub("", node.value))
+    ]
+    assert named == []
+
+
 def test_every_package_of_mocap_is_a_layer(root):
     assert {file.parent.name for file in (root / "mocap").glob("*/__init__.py")} == set(LAYERS)
 

@@ -92,7 +92,7 @@ def fit(
         if len(samples) > 1:
             notes.append(f"The subject is taken to be person {next(iter(known))}, by their limbs.")
 
-    if matches is not None and motion.stat(LASTING_ERROR):
+    if matches is not None and motion.stat(LASTING_ERROR) is not None:
         matches = at_joint_centres(matches)
     threads = min(usable_cores(), _MAX_THREADS)
     measured = parallel_map(

@@ -51,7 +51,7 @@ def read_frame(raw: bytes, label: str, collector: KeypointCollector) -> None:
 
 
 def read_alphapose(file: TextIO, collector: KeypointCollector) -> None:
-    """Read a list of detections or, from `--format open` and `cmu`, an object of frames."""
+    """Read a list of detections or, in AlphaPose's formats open and cmu, an object of frames."""
     stream = _JsonStream(file)
     if stream.peek() == "{":
         for label in stream.keys():  # noqa: SIM118
