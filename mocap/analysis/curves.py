@@ -42,7 +42,7 @@ class Parameter:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Measures:
     """The cycles or repetitions of one activity. Each inner dictionary has a key for each side.
 
     A parameter of the whole body has the one key "both" instead.

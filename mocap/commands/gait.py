@@ -11,7 +11,7 @@ from mocap.commands import console
 from mocap.commands.options import DEFAULT_OUT, Out, Stage
 
 if TYPE_CHECKING:
-    from mocap.analysis.curves import Sample
+    from mocap.analysis.curves import Measures
     from mocap.data import Body
 
 
@@ -53,7 +53,7 @@ def locked_body(out: Path, stage: str | None) -> Iterator[Body]:
         yield body
 
 
-def print_means(title: str, sample: Sample) -> None:
+def print_means(title: str, sample: Measures) -> None:
     """Print a table with a column for each side."""
     counts = sample.counts.items()
     sides = [s for s in ("left", "right", "both") if any(s in own for _, own in sample.rows())]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from calib.camera import Rig
-from mocap.body.retarget.humanoid import UP, Humanoid, Pose
+from mocap.body.retarget.humanoid import UP, Humanoid, HumanoidPose
 from mocap.data import Shape, World
 from mocap.geometry.vectors import axis_angle_rotation, length, unit
 from mocap.io.vmc import MAX_PORT, VmcSender, encode_frame
@@ -38,7 +38,7 @@ class Avatars:
                 continue
             humanoid = self._humanoid(name, person.shape)
             pose, rest = humanoid.pose(person.pose[None]), humanoid.rest
-            pose = Pose((pose.centre - origin) @ self._turn.T, self._turn @ pose.rotations)
+            pose = HumanoidPose((pose.centre - origin) @ self._turn.T, self._turn @ pose.rotations)
             positions = np.vstack([rest.positions(pose)[0, :1], rest.offsets[1:]])
             quaternions = Rotation.from_matrix(rest.local_rotations(pose)[0]).as_quat(True)
             self._send(*target, encode_frame(poses.time, rest.bones, positions, quaternions))

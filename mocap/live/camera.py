@@ -56,7 +56,7 @@ class CameraStatus:
     dropped: int  # frames that never arrived, by the gaps between capture times
 
 
-class Camera:
+class LiveCamera:
     """An open source. `arrived` is notified of each packet, and guards this object's state."""
 
     def __init__(

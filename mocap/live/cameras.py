@@ -10,7 +10,7 @@ from pathlib import Path
 from mocap.errors import MocapError
 from mocap.io.filesystem import write_error
 from mocap.io.video.sources import find_sources
-from mocap.live.camera import Camera, CameraStatus, Capture, Notify
+from mocap.live.camera import CameraStatus, Capture, LiveCamera, Notify
 from mocap.live.clock import Clock
 from mocap.live.sources import CameraSource
 from mocap.live.writing import VideoWriter
@@ -37,7 +37,7 @@ class Cameras:
     ) -> None:
         self._settings, self._arrived = settings, threading.Condition()
         self._stop = threading.Event()
-        self.all: list[Camera] = []
+        self.all: list[LiveCamera] = []
         self.clock = Clock()  # before the opening, during which streams already send frames
         if out is not None:
             _require_new_take(out)
@@ -55,7 +55,7 @@ class Cameras:
     def _open(self, sources: Sequence[CameraSource], notify: Notify) -> None:
         with ThreadPoolExecutor(len(sources)) as pool:
             attempts = [
-                pool.submit(Camera, source, self._settings, self._arrived, notify)
+                pool.submit(LiveCamera, source, self._settings, self._arrived, notify)
                 for source in sources
             ]
         self.all = [attempt.result() for attempt in attempts if attempt.exception() is None]
@@ -100,7 +100,7 @@ class Cameras:
 
     def take(self) -> dict[str, Capture]:
         """The newest frame of each camera that has a new one. Older ones are dropped."""
-        taken = parallel_map(Camera.take, self.all, usable_cores())
+        taken = parallel_map(LiveCamera.take, self.all, usable_cores())
         return {camera.source.name: capture for camera, capture in taken if capture is not None}
 
     def statuses(self) -> tuple[CameraStatus, ...]:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mocap.analysis.curves import LEG_ANGLES, MAX_GENERATED, Parameter, Sample
+from mocap.analysis.curves import LEG_ANGLES, MAX_GENERATED, Measures, Parameter
 from mocap.skeleton import SIDES
 
 MODES = ("walking", "running", "upstairs", "downstairs")
@@ -119,11 +119,11 @@ class Gait:
         """The steps that count towards the means."""
         return _counted(self.steps, mode, side)
 
-    def sample(self, mode: str) -> Sample:
+    def sample(self, mode: str) -> Measures:
         """What counts towards the means of one mode."""
         cycles = {side: self.measured(mode, side) for side in SIDES}
         seen = [step.side for step in self.steps if step.mode == mode and not step.generated]
-        return Sample(
+        return Measures(
             counts={
                 "Steps seen": {side: seen.count(side) for side in SIDES},
                 "Steps in the means": {s: len(self.measured_steps(mode, s)) for s in SIDES},

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mocap.analysis.curves import LEG_ANGLES, MAX_GENERATED, Parameter, Sample, normalised
+from mocap.analysis.curves import LEG_ANGLES, MAX_GENERATED, Measures, Parameter, normalised
 from mocap.analysis.kinetics.dynamics import Dynamics, default_cutoff, missing_joints
 from mocap.analysis.kinetics.estimate import estimate_loads
 from mocap.analysis.kinetics.support import Soles, otherwise_supported
@@ -81,7 +81,7 @@ class Tasks:
         """The repetitions that count towards the means."""
         return [each for each in self.repetitions if each.task == task and not each.generated]
 
-    def sample(self, task: str) -> Sample:
+    def sample(self, task: str) -> Measures:
         """What counts towards the means of one task."""
         own = self.measured(task)
 
@@ -95,7 +95,7 @@ class Tasks:
             label: {s: [r.curves[s][name] for r in own if name in r.curves[s]] for s in SIDES}
             for name, label in LEG_ANGLES.items()
         }
-        return Sample({"Repetitions": {"both": len(own)}}, values, curves, marks={})
+        return Measures({"Repetitions": {"both": len(own)}}, values, curves, marks={})
 
 
 def analyse_tasks(body: Body, person: str) -> Tasks:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mocap.body.retarget.foot_locking import FootLock
-from mocap.body.retarget.humanoid import Humanoid, Pose
+from mocap.body.retarget.humanoid import Humanoid, HumanoidPose
 from mocap.body.retarget.target import Target
 from mocap.body.retarget.timeline import Samples, Timeline
 from mocap.data import BodyTrack, World, collect
@@ -61,14 +61,14 @@ class Performance:
         # A frame without any joint has no pose of its own, and counts as a gap.
         self._known = np.flatnonzero(np.concatenate([each.any(axis=1) for each in sources]))
 
-    def pose(self, samples: Samples) -> Pose:
+    def pose(self, samples: Samples) -> HumanoidPose:
         before, after = samples.read(self._track.pose)
         pose = self._humanoid.pose(before)
         if samples.fractions.any():
             pose = _interpolate(pose, self._humanoid.pose(after), samples.fractions)
         centre = self._place + self._scale * (pose.centre - self._place)
         turn, shift = self._scene.from_ground[:, :3], self._scene.from_ground[:, 3]
-        return Pose(centre @ turn.T + shift, turn @ pose.rotations[:, self.target.columns])
+        return HumanoidPose(centre @ turn.T + shift, turn @ pose.rotations[:, self.target.columns])
 
     def clip(self, timeline: Timeline) -> Clip | None:
         """The keys that lie on the timeline; None if the person is not there then."""
@@ -103,10 +103,10 @@ class Performance:
         return FootLock(self.target.rest, map(self.pose, parts), contacts, belt, rate)
 
 
-def _interpolate(before: Pose, after: Pose, fractions: np.ndarray) -> Pose:
+def _interpolate(before: HumanoidPose, after: HumanoidPose, fractions: np.ndarray) -> HumanoidPose:
     """Linear for the position, and spherical for the rotations."""
     shape = before.rotations.shape
     steps = Rotation.from_matrix((before.rotations.mT @ after.rotations).reshape(-1, 3, 3))
     parts = Rotation.from_rotvec(steps.as_rotvec() * np.repeat(fractions, shape[1])[:, None])
     centre = before.centre + fractions[:, None] * (after.centre - before.centre)
-    return Pose(centre, before.rotations @ parts.as_matrix().reshape(shape))
+    return HumanoidPose(centre, before.rotations @ parts.as_matrix().reshape(shape))

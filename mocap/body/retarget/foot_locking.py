@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from mocap.body.retarget.humanoid import LEFT, UP, Pose, TPose
+from mocap.body.retarget.humanoid import LEFT, UP, HumanoidPose, TPose
 from mocap.body.signals import true_runs, without_short_gaps
 from mocap.geometry.vectors import (
     axis_angle_rotation,
@@ -88,7 +88,7 @@ class FootLock:
     def __init__(
         self,
         rest: TPose,
-        poses: Iterable[Pose],
+        poses: Iterable[HumanoidPose],
         contacts: np.ndarray,
         belt: np.ndarray,
         rate: float,
@@ -118,10 +118,10 @@ class FootLock:
         ground = np.min([_ground(levels[s], found[s].is_resting) for s in both], axis=0).clip(max=0)
         self._rise = rise + self._envelope(np.maximum(ground - np.concatenate(lowest) - rise, 0))
 
-    def apply(self, pose: Pose, rows: slice) -> Pose:
+    def apply(self, pose: HumanoidPose, rows: slice) -> HumanoidPose:
         """Correct the poses of these rows."""
         rest = self._rest
-        pose = Pose(pose.centre + np.outer(self._rise[rows], UP), pose.rotations.copy())
+        pose = HumanoidPose(pose.centre + np.outer(self._rise[rows], UP), pose.rotations.copy())
         positions, rotations = rest.positions(pose), pose.rotations
         for side, foot, toe_bend in zip(SIDES, self._feet, self._toe_bends, strict=True):
             leg = [rest.bones.index(side + part) for part in ("UpperLeg", "LowerLeg", "Foot")]

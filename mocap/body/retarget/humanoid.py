@@ -85,7 +85,7 @@ def t_pose_direction(bone: str) -> np.ndarray | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Pose:
+class HumanoidPose:
     """A humanoid in T frames."""
 
     centre: np.ndarray  # [T, 3] the point between the hip joints
@@ -111,7 +111,7 @@ class TPose:
     def standing(self) -> np.ndarray:
         """[B, 3] the bones' positions when the soles are at height 0."""
         identity = np.tile(np.eye(3), (1, len(self.bones), 1, 1))
-        (positions,) = self.positions(Pose(np.zeros((1, 3)), identity))
+        (positions,) = self.positions(HumanoidPose(np.zeros((1, 3)), identity))
         soles = positions[self.pair("Foot")] + self.heels
         return positions - soles[:, 1].mean() * UP
 
@@ -123,7 +123,7 @@ class TPose:
         """The indices of the left and the right bone."""
         return [self.bones.index(side + part) for side in SIDES]
 
-    def positions(self, pose: Pose) -> np.ndarray:
+    def positions(self, pose: HumanoidPose) -> np.ndarray:
         """[T, B, 3] where each bone starts."""
         positions = rotate(pose.rotations[:, np.maximum(self.parents, 0)], self.offsets)
         positions[:, 0] += pose.centre
@@ -131,7 +131,7 @@ class TPose:
             positions[:, bone] += positions[:, parent]
         return positions
 
-    def local_rotations(self, pose: Pose) -> np.ndarray:
+    def local_rotations(self, pose: HumanoidPose) -> np.ndarray:
         """[T, B, 3, 3] relative to the parents. That of Hips is relative to the world."""
         local = pose.rotations.copy()
         local[:, 1:] = pose.rotations[:, self.parents[1:]].mT @ local[:, 1:]
@@ -171,7 +171,7 @@ class Humanoid:
             for name in ("pro_sup", "mtp_angle")
         )
 
-    def pose(self, poses: np.ndarray) -> Pose:
+    def pose(self, poses: np.ndarray) -> HumanoidPose:
         """Convert the body's poses [T, Q]. The result is in ground axes."""
         posed, pair = self._tree.forward(poses), self.rest.pair
         rotations = posed.rotations[:, self._segments] @ self._axes
@@ -183,7 +183,7 @@ class Humanoid:
         twist = _FOREARM_TWIST * (posed.poses[:, self._pronations] - np.pi / 2)
         rotations[:, pair("LowerArm")] @= axis_angle_rotation(LEFT, twist)
         rotations[:, pair("Toes")] @= axis_angle_rotation(LEFT, posed.poses[:, self._toe_bends])
-        return Pose(hips.mean(axis=1), rotations)
+        return HumanoidPose(hips.mean(axis=1), rotations)
 
     def tip(self, bone: str) -> np.ndarray:
         """[3] from a bone that has no child to its far end, in the T-pose."""

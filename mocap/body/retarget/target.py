@@ -11,7 +11,7 @@ import numpy as np
 from mocap.body.retarget.humanoid import (
     FORWARD,
     UP,
-    Pose,
+    HumanoidPose,
     TPose,
     nearest_parent,
     points_at,
@@ -74,7 +74,7 @@ class Target:
             if above[node] == NO_PARENT or above[node] != parents[driven.index(node)]
         ]
 
-    def keys(self, pose: Pose) -> tuple[np.ndarray, np.ndarray]:
+    def keys(self, pose: HumanoidPose) -> tuple[np.ndarray, np.ndarray]:
         """The rotations [T, R, 3, 3] of `turned` and the translations [T, M, 3] of `moved`."""
         armature, count = self._armature, len(pose.centre)
         positions = self.rest.positions(pose)

@@ -26,7 +26,7 @@ _HEADER = "# The edits of this take, oldest first. After changing them, run `moc
 
 
 @dataclass(frozen=True)
-class Sighting:
+class Whereabouts:
     """Where a person was when an edit was made, by which they are found again."""
 
     person: str
@@ -62,7 +62,7 @@ class Edit:
     text: str = ""
     seed: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
-    seen: tuple[Sighting, ...] = ()
+    seen: tuple[Whereabouts, ...] = ()
 
     def __post_init__(self) -> None:
         values, problems = convert_table(vars(self), setting_types(Edit))
@@ -104,7 +104,7 @@ class Edit:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class EditOutcome:
     """What became of an edit when the take was computed."""
 
     edit: Edit
@@ -117,7 +117,7 @@ class Outcome:
         return replace(self.edit, people=self.people or self.edit.people, seen=())
 
 
-OUTCOMES = Stat("edits", tuple[Outcome, ...])
+OUTCOMES = Stat("edits", tuple[EditOutcome, ...])
 
 
 def edits_of(result: Result) -> list[Edit]:

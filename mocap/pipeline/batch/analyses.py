@@ -63,7 +63,7 @@ class Analyses:
 
 
 @dataclass(frozen=True)
-class Findings:
+class AnalysisSummary:
     """What the analyses found in one take."""
 
     steps: int = 0
@@ -72,14 +72,14 @@ class Findings:
     notes: tuple[str, ...] = ()
 
 
-def analyse_take(out: Path, source: Path, analyses: Analyses) -> Findings:
+def analyse_take(out: Path, source: Path, analyses: Analyses) -> AnalysisSummary:
     """Write the results of the take in the locked folder `out`, whose input is `source`."""
     notes: list[str] = []
     with opened_body(out) as body, spill_to(out):
         if not body.people:
             for analysis in (gait, tasks, kinetics):
                 discard_others(out / analysis.FOLDER, ())
-            return Findings()
+            return AnalysisSummary()
         steps = sum(len(own.steps) for own in gait.gait(body, out / gait.FOLDER).values())
         found = tasks.tasks(body, out / tasks.FOLDER).values()
         forces = _write_kinetics(body, out / kinetics.FOLDER, source, analyses.kinetics, notes)
@@ -87,7 +87,7 @@ def analyse_take(out: Path, source: Path, analyses: Analyses) -> Findings:
         write_kinematics(out, analyses.kinematics, warn=notes.append)
     if analyses.export:
         export_take(out, analyses.export, warn=notes.append)
-    return Findings(steps, sum(len(own.repetitions) for own in found), forces, tuple(notes))
+    return AnalysisSummary(steps, sum(len(own.repetitions) for own in found), forces, tuple(notes))
 
 
 def _write_kinetics(

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from calib.errors import CalibrationError
 from mocap.io.stagefile.hdf5 import opened
-from mocap.pipeline.batch.analyses import Analyses, Findings, analyse_take
+from mocap.pipeline.batch.analyses import Analyses, AnalysisSummary, analyse_take
 from mocap.pipeline.batch.study import nearest_calibration, nearest_subject
 from mocap.pipeline.graph import StageGraph
 from mocap.pipeline.inputs import MOTION, locate
@@ -42,7 +42,7 @@ class Outcome:
     notes: tuple[str, ...] = ()
     error: str = ""
     verdict: str = ""  # trusted, care or poor
-    findings: Findings | None = None
+    findings: AnalysisSummary | None = None
 
 
 @dataclass(frozen=True, eq=False)

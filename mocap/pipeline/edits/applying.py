@@ -11,7 +11,7 @@ import numpy as np
 from mocap.data import Body, Matches, Motion
 from mocap.errors import MocapError
 from mocap.io.frame_range import parse_range
-from mocap.io.stagefile.edit_list import EDITS_FILE, OUTCOMES, Edit, Outcome, edits_of, without
+from mocap.io.stagefile.edit_list import EDITS_FILE, OUTCOMES, Edit, EditOutcome, edits_of, without
 from mocap.pipeline.edits.identity import identify, timeline
 from mocap.pipeline.edits.repair import repair
 from mocap.splicing import Part, Person, splice
@@ -63,10 +63,10 @@ def apply_pending(take: Take, edits: Sequence[Edit]) -> Take:
     """Apply the edits that a result has not met yet. One that does not fit leaves a note."""
     for edit in without(edits, edits_of(take)):
         try:
-            outcome = Outcome(edit, people=identify(edit, take).people)
+            outcome = EditOutcome(edit, people=identify(edit, take).people)
             take = apply_edit(take, outcome.applied)
         except MocapError as error:
-            outcome = Outcome(edit, str(error))
+            outcome = EditOutcome(edit, str(error))
             note = (
                 f"The edit '{edit}' no longer fits the take, and is not applied. {error} It stays "
                 f"in {EDITS_FILE} until `mocap edit undo` removes it."

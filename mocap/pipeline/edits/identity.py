@@ -13,7 +13,7 @@ import numpy as np
 from mocap.data import Matches, Motion, Track
 from mocap.errors import MocapError
 from mocap.io.frame_range import parse_range
-from mocap.io.stagefile.edit_list import Edit, Sighting
+from mocap.io.stagefile.edit_list import Edit, Whereabouts
 from mocap.skeleton import LIMB_JOINTS
 from mocap.splicing import Person, rows_at
 
@@ -88,7 +88,7 @@ def _first_seen(person: Person, frames: np.ndarray) -> np.ndarray:
     return next(seen, frames[:0])
 
 
-def _sight(take: Take, person: str, frames: np.ndarray) -> Sighting | None:
+def _sight(take: Take, person: str, frames: np.ndarray) -> Whereabouts | None:
     """Record the frame and camera that show most joints; of equals, the most central frame."""
     if not len(frames):
         return None
@@ -101,10 +101,10 @@ def _sight(take: Take, person: str, frames: np.ndarray) -> Sighting | None:
     camera, row = np.unravel_index((counts - off_centre).argmax(), counts.shape)
     name, frame = list(images)[camera], int(frames[row])
     centre, _ = _locate(take, person, frame, name)
-    return Sighting(person, frame, tuple(np.round(centre, 0 if name else 3).tolist()), name)
+    return Whereabouts(person, frame, tuple(np.round(centre, 0 if name else 3).tolist()), name)
 
 
-def _nearest(take: Take, sighting: Sighting) -> str | None:
+def _nearest(take: Take, sighting: Whereabouts) -> str | None:
     """Return who is at a recorded place, to within the spread of their own joints."""
     distances = {}
     for person in take.people:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mocap.analysis.curves import Sample
+from mocap.analysis.curves import Measures
 from mocap.analysis.gait.parameters import Gait
 from mocap.analysis.tasks.repetitions import Tasks
 from mocap.viz.report import gait
@@ -52,8 +52,8 @@ class Visit:
 class _Activity:
     title: str
     trials: int
-    sample: Sample
-    reference: Sample | None
+    sample: Measures
+    reference: Measures | None
     plots: list[gait.Plot]
     is_gait: bool
 

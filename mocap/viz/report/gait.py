@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mocap.analysis import curves
-from mocap.analysis.curves import CURVE_POINTS, Parameter, Sample, mean_and_deviation
+from mocap.analysis.curves import CURVE_POINTS, Measures, Parameter, mean_and_deviation
 from mocap.analysis.gait.parameters import Gait
 from mocap.io.stagefile.hdf5 import opened
 from mocap.io.stagefile.workspace import find_stage_file, is_made_from, stage_file
@@ -60,7 +60,7 @@ def analyse_people(out: Path, stage: str | None, people: Sequence[str]) -> dict[
         return {person: analyse_gait(body, person) for person in people}
 
 
-def rows(sample: Sample, reference: Sample | None = None) -> Iterator[Row]:
+def rows(sample: Measures, reference: Measures | None = None) -> Iterator[Row]:
     for parameter, sides in sample.rows():
         own = [sides.get(side, []) for side in SIDES]
         cells = [parameter.format_mean(sides[side]) if side in sides else "" for side in SIDES]
@@ -73,7 +73,7 @@ def rows(sample: Sample, reference: Sample | None = None) -> Iterator[Row]:
         )
 
 
-def plots(sample: Sample, reference: Sample | None = None) -> Iterator[Plot]:
+def plots(sample: Measures, reference: Measures | None = None) -> Iterator[Plot]:
     for title, sides in sample.curves.items():
         others = _pooled(reference.curves.get(title, {})) if reference else []
         groups = {"reference": others, **sides}
@@ -91,7 +91,7 @@ def _band(group: list[np.ndarray]) -> np.ndarray:
     return np.mean(group, axis=0) + np.outer([-1, 0, 1], deviation)
 
 
-def _plot(title: str, bands: dict[str, np.ndarray], sample: Sample) -> Plot:
+def _plot(title: str, bands: dict[str, np.ndarray], sample: Measures) -> Plot:
     values, (width, height) = np.array(list(bands.values())), PLOT_SIZE
     step = round_step(max(np.ptp(values), _MIN_PLOT_DEGREES) / _MAX_TICKS)
     ticks = step * np.arange(np.floor(values.min() / step), np.floor(values.max() / step) + 2)

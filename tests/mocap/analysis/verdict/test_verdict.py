@@ -9,7 +9,7 @@ from mocap.analysis.verdict.findings import Level, Moment
 from mocap.analysis.verdict.metrics import measure_take
 from mocap.analysis.verdict.rules import assess
 from mocap.data import Source
-from mocap.io.stagefile.edit_list import OUTCOMES, Edit, Outcome
+from mocap.io.stagefile.edit_list import OUTCOMES, Edit, EditOutcome
 from mocap.research.simulation.faults import draw_take
 from mocap.stages.matching.summary import AMBIGUITIES, Ambiguity
 
@@ -228,7 +228,7 @@ def test_an_edit_settles_the_doubt_that_it_touches(walker, edit, expected):
     motion = walker(count=120, people=3).with_stat(AMBIGUITIES, doubts)
     for name in {"swap": "", "merge": "1", "delete": "01"}[edit.kind]:
         del motion.people[name]
-    (finding,) = verdict_of(motion.with_stat(OUTCOMES, (Outcome(edit),))).findings
+    (finding,) = verdict_of(motion.with_stat(OUTCOMES, (EditOutcome(edit),))).findings
     assert {(moment.person, moment.first) for moment in finding.moments} == expected
 
 
