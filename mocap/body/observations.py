@@ -20,6 +20,7 @@ SAMPLE_FRAMES = 60  # from which a person is measured
 # A 90% radius is 2.5 standard deviations. The motion prior's result has usual poses already, so it
 # counts for more against the body's own pose prior. Tuned on CMU `val`.
 _RADIUS_SIGMAS = 4.0
+_ANATOMICAL_RADIUS_SIGMAS = 6.0  # the same for joint centres, tuned on the rendered `val` takes
 _MAD_TO_SIGMA = 1.4826  # the standard deviation of a normal distribution over its median deviation
 _DRAW_RADIUS = 0.03  # metres. A sample is followed closely, however far the truth may be from it
 _GENERATED_SIGMA = 0.03  # metres, of a generated point that states no uncertainty
@@ -90,7 +91,8 @@ def read_observations(motion: Motion, track: Track, world: World, rows: np.ndarr
         radius = np.sqrt(squares.clip(0))
         if any(motion.settings.get(step, {}).get("draw") for step in ("complete", "refine")):
             radius = np.minimum(radius, _DRAW_RADIUS)
-        variance = (radius[..., None, None] / _RADIUS_SIGMAS) ** 2
+        sigmas = _ANATOMICAL_RADIUS_SIGMAS if lasting else _RADIUS_SIGMAS
+        variance = (radius[..., None, None] / sigmas) ** 2
         size = np.einsum("tmii->tm", covariance)[..., None, None] / 3
         form = _ISOTROPIC_SHARE * np.eye(3) + (1 - _ISOTROPIC_SHARE) * covariance / (size + 1e-18)
         stated = variance * np.where(np.isfinite(size), form, np.eye(3))

@@ -116,7 +116,7 @@ def score(body: Body, truth: Truth) -> Score:
         angles[at] = track.coordinates[:][row][:, columns] - true_angles[at]
         if track.uncertainty is not None:
             radii[at] = track.uncertainty[:][row][:, joints]
-    switches = sum(np.count_nonzero(np.diff(own[own >= 0])) for own in owners)
+    switches = sum(int(np.count_nonzero(np.diff(own[own >= 0]))) for own in owners)
     return Score(distances, radii, (angles + 180) % 360 - 180, switches, truth)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from mocap.data import KEYPOINT, MatchedPerson, Matches, Stat, collect
 from mocap.geometry.keypoint_blocks import small_blocks
 from mocap.rows import Rows
-from mocap.stages.anatomy.features import INPUTS, MOVED, describe
+from mocap.skeleton import mirror_order
+from mocap.stages.anatomy.features import INPUTS, MOVED, describe, mirrored
 from mocap.stages.anatomy.network import predict
 
 # Only a result at the joint centres has this. It is the part of a joint's 90% radius, in metres,
@@ -18,6 +19,7 @@ from mocap.stages.anatomy.network import predict
 LASTING_ERROR = Stat("lasting_error", float)
 _LASTING_ERROR = 0.015  # Tuned on the rendered `val` takes.
 _MEMORY_FACTOR = 10  # The network needs this many times a keypoint's memory in triangulation.
+_MIRROR = mirror_order(MOVED)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,13 +46,22 @@ def to_joint_centres(
     sigmas = np.full(keypoints.shape[:-1], np.nan, np.float32)
     if is_blazepose(joint_names):
         columns, count = [joint_names.index(name) for name in INPUTS], len(joint_names)
-        features = describe(landmarks.reshape(-1, count, landmarks.shape[-1])[:, columns])
-        rows = np.flatnonzero(np.isfinite(features.to_pixels))
-        moved = rows[:, None], columns[: len(MOVED)]
-        offsets, sigmas.reshape(-1, count)[moved] = predict(features.values[rows])
-        shifts = offsets * features.to_pixels[rows, None]
-        keypoints.reshape(-1, count, 3)[(*moved, slice(2))] += np.dstack([shifts.real, shifts.imag])
+        people = landmarks.reshape(-1, count, landmarks.shape[-1])[:, columns]
+        # The mean with the mirror image makes the map the same for the left and the right side.
+        (shifts, own), (other, others) = _predict_pixels(people), _predict_pixels(mirrored(people))
+        shifts = np.nan_to_num(shifts - other[:, _MIRROR].conj()) / 2
+        moved = columns[: len(MOVED)]
+        keypoints.reshape(-1, count, 3)[:, moved, :2] += np.dstack([shifts.real, shifts.imag])
+        sigmas.reshape(-1, count)[:, moved] = np.sqrt(own * others[:, _MIRROR])
     return keypoints, sigmas
+
+
+def _predict_pixels(landmarks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`predict` for landmarks [N, INPUTS, 3 or 6], with offsets in pixels; NaN without a trunk."""
+    features = describe(landmarks)
+    offsets, sigmas = predict(features.values)
+    to_pixels = features.to_pixels[:, None]
+    return offsets * to_pixels, np.where(np.isfinite(to_pixels), sigmas, np.nan)
 
 
 def at_joint_centres(matches: Matches) -> Matches:

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mocap.data import RELATIVE
-from mocap.skeleton import ADULT_LENGTHS, LIMB_JOINTS, LONG_SEGMENTS, SIDES, bones, both_sides
+from mocap.skeleton import (
+    ADULT_LENGTHS,
+    LIMB_JOINTS,
+    LONG_SEGMENTS,
+    SIDES,
+    bones,
+    both_sides,
+    mirror_order,
+)
 
 # The keypoints that are moved, and then those that only tell of the pose.
 MOVED = (*LIMB_JOINTS, *both_sides("heel", "big_toe", "index", "pinky"))
@@ -56,6 +64,12 @@ def describe(landmarks: np.ndarray) -> Features:
     return Features(
         np.nan_to_num(np.hstack(values, dtype=np.float32), posinf=0, neginf=0), to_pixels
     )
+
+
+def mirrored(landmarks: np.ndarray) -> np.ndarray:
+    """Landmarks [N, INPUTS, 3 or 6] as they would be in the mirror image."""
+    signs = np.array([-1, 1, 1, -1, 1, 1], np.float32)
+    return landmarks[:, mirror_order(INPUTS)] * signs[: landmarks.shape[-1]]
 
 
 def _with_bones(points: np.ndarray) -> np.ndarray:

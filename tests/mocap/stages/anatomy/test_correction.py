@@ -34,7 +34,8 @@ def standing():
 
 def seen(points, camera=RIG.cameras[0]):
     """[..., J, 6] exact landmarks."""
-    relative = (points - points[..., [JOINT_NAMES.index("left_hip")], :]) @ camera.rotation.T
+    hips = points[..., [name.endswith("hip") for name in JOINT_NAMES], :]
+    relative = (points - hips.mean(axis=-2, keepdims=True)) @ camera.rotation.T
     confidence = np.full((*points.shape[:-1], 1), 0.9)
     return np.concatenate([camera.project(points), confidence, relative], axis=-1)
 
@@ -87,7 +88,7 @@ def test_left_and_right_are_treated_alike():
     landmarks = seen(standing())
     direct, _ = to_joint_centres(landmarks, JOINT_NAMES)
     other, _ = to_joint_centres(mirrored(landmarks), JOINT_NAMES)
-    assert length((mirrored(other) - direct)[:, :2]).mean() < 0.003 * np.ptp(landmarks[:, 1])
+    np.testing.assert_allclose(mirrored(other), direct, atol=1e-3)
 
 
 def test_a_keypoint_of_low_confidence_gets_a_larger_deviation():
