@@ -1,6 +1,6 @@
 """One camera against markers, rendered truth, and the result from all cameras.
 
-python -m benchmarks.monocular [phone] [views] [parts] [rendered] [stretch] [speed] [--cache DIR]
+python -m benchmarks.monocular [TABLE...] [--cache DIR]
 
 Detections are kept in `--cache`, so that a second run need not make them again.
 """
@@ -316,6 +316,21 @@ def parts(data: Path, folder: Path) -> None:
     _publish("What each part adds with one camera", rows.items(), _COLUMNS[:6], note)
 
 
+def lenses(data: Path, folder: Path) -> None:
+    """Somebody who stays in one place shows little of the focal length."""
+    take, rows = data / "treadmill-one", []
+    detections = _detections(take / "videos", folder / "treadmill-one.h5")
+    for view, true in zip(
+        detections.views, calib.read_rig(take / "Calib.qca.txt").cameras, strict=True
+    ):
+        both = (replace(detections, views=(own,)) for own in (view, replace(view, path=None)))
+        found = (mocap.match(each, None, height=1.72).rig.cameras[0] for each in both)
+        rows.append([view.name, *(f"{100 * (own.focal / true.focal - 1):z.0f}" for own in found)])
+    header = ["camera", "focal % with edges", "focal % from the person alone"]
+    note = "Each camera of `treadmill-one`, from the video alone, against its calibration."
+    publish(_TOPIC, "The focal length from the background's edges", header, rows, note)
+
+
 def rendered(data: Path, _: Path) -> None:
     takes, rows = [rendered_take(f"views/{walk}", data) for walk in WALKS], []
     for name, side in _SIDES.items():
@@ -366,7 +381,7 @@ def speed(data: Path, folder: Path) -> None:
 
 
 def main() -> None:
-    tables = {part.__name__: part for part in (phone, views, parts, rendered, stretch, speed)}
+    tables = {f.__name__: f for f in (phone, views, parts, lenses, rendered, stretch, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(tables))
     parser.add_argument("--data", type=Path, default=os.environ.get("MOCAP_DATA"))

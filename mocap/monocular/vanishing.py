@@ -27,7 +27,8 @@ _EDGE_SHARE = 0.3  # An edge counts as this much of a sample, as those of one ob
 # the focal length, radians about the vertical, and the principal point in long sides of the image.
 _HEADING, _PARAMETERS = 3, 6
 _PRINCIPAL_SIGMA = 0.015
-_DRAWS, _STARTS = 1500, 24  # The best of the draws from the prior are refined.
+_DRAWS, _STARTS = 4000, 24  # The best of the draws from the prior are refined.
+_WIDER_SEARCH = 4  # Half of the draws have so many times the tilt, as a guess may be far off.
 _ANNEALING = (6, 4, 3, 2, 1.5, 1, 1, 1)  # the factor on the edges' errors in each iteration
 _DIFFERENCE = 1e-5
 _X, _Y, _Z = np.eye(3)
@@ -105,6 +106,7 @@ def fit_edges(
     prior = np.array([*sigmas, np.inf, _PRINCIPAL_SIGMA, _PRINCIPAL_SIGMA])
     changes = np.zeros((_DRAWS, _PARAMETERS))
     changes[:, :_HEADING] = rng.normal(0, sigmas, (_DRAWS, _HEADING))
+    changes[::2, :2] *= _WIDER_SEARCH
     changes[:, _HEADING] = rng.uniform(0, np.pi / 2, _DRAWS)
     changes = changes[np.argsort(-scene.evidence(changes, _ANNEALING[0]))[:_STARTS]]
     for factor in _ANNEALING:
