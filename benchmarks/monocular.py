@@ -317,7 +317,7 @@ def parts(data: Path, folder: Path) -> None:
 
 
 def lenses(data: Path, folder: Path) -> None:
-    """Somebody who stays in one place shows little of the focal length."""
+    """The focal length, on a take whose person stays in one place."""
     take, rows = data / "treadmill-one", []
     detections = _detections(take / "videos", folder / "treadmill-one.h5")
     for view, true in zip(

@@ -36,7 +36,7 @@ class OneViewEstimator:
 
     @property
     def rig(self) -> Rig | None:
-        return self._world and Rig((self._lifter.camera,), up=np.array(Y_UP))
+        return Rig((self._lifter.camera,), up=np.array(Y_UP)) if self._world else None
 
     def step(self, sightings: Mapping[str, Sighting]) -> Poses | None:
         """Add the camera's newest frame. Returns None if time has not advanced."""
