@@ -89,11 +89,12 @@ def draw_room(camera: Camera, rng: np.random.Generator) -> np.ndarray:
     assert camera.size is not None
 
     def clutter(width: int, height: int, contrast: float) -> np.ndarray:
-        leaves = _dead_leaves(rng, height, width, rng.integers(20, 300))
+        leaves = _dead_leaves(rng, height, width, int(rng.integers(20, 300)))
         for _ in range(rng.integers(0, 30)):
             corner = rng.integers(0, (width, height))
             far = corner + rng.exponential(0.12, 2) * (width, height)
-            cv2.rectangle(leaves, corner, far.astype(int), rng.integers(0, 256, 3).tolist(), -1)
+            colour = rng.integers(0, 256, 3).tolist()
+            cv2.rectangle(leaves, corner.tolist(), far.astype(int).tolist(), colour, cv2.FILLED)
         saturation = rng.uniform(0.1, 0.7)
         mixing = contrast * (saturation * np.eye(3) + (1 - saturation) * np.eye(3)[[1, 1, 1]])
         base = (1 - contrast) * rng.uniform(40, 230) * np.exp(rng.normal(0, 0.1, 3))
@@ -141,11 +142,11 @@ def draw_people(room: np.ndarray, camera: Camera, instants: Sequence[LitMesh]) -
     behind = cv2.multiply(
         cv2.resize(cv2.blur(shade, (3, 3)), (width, height)), box, dtype=cv2.CV_32F
     )
-    total = np.zeros_like(behind)
+    total = np.zeros(behind.shape, np.float32)
     for points, instant in zip(projected, instants, strict=True):
         canvas = behind.copy()
         rasterise(np.ascontiguousarray(points.T - corner), instant.colours, instant.faces, canvas)
-        total += canvas
+        total += np.asarray(canvas, np.float32)
     # The blur stands in for a lens, and for anti-aliasing.
     box[:] = cv2.GaussianBlur(cv2.convertScaleAbs(total, alpha=1 / len(instants)), (3, 3), 0.6)
     return image

@@ -19,6 +19,7 @@ from calib.camera import Camera
 from mocap.body.model import PELVIS_POSITION
 from mocap.body.person import shared_generic_tree, tree_of
 from mocap.body.stage import fit
+from mocap.data import Motion
 from mocap.geometry.vectors import Y_UP, axis_angle_rotation, length, ramp
 from mocap.io.downloads import cache_folder
 from mocap.io.filesystem import atomic_path
@@ -119,7 +120,9 @@ def rendered_take(name: str, data: Path) -> Path:
         clips = dict(cmu_clips(folder, [r for r in cmu.read_index(folder) if r["clip"] in wanted]))
         movements = [_staged(fit_movement(clips[r.clip], fps), r) for r in _CMU_TAKES[name]]
     elif kind == "forces":
-        body = fit(import_path(data / "lab" / "forces" / "walker" / f"{trial}.trc"))
+        markers = import_path(data / "lab" / "forces" / "walker" / f"{trial}.trc")
+        assert isinstance(markers, Motion)
+        body = fit(markers)
         leg = leg_length(tree_of(body.people["0"].shape))
         while abs(leg_length(figures[0].body.model.tree) - leg) > _LEG_TOLERANCE:
             figures = [Figure.draw(rng)]
