@@ -31,7 +31,7 @@ from mocap.stages.completion.methods import open_method
 from mocap.stages.completion.stage import complete_with, refine_with
 
 _KINDS = (*FAULTS, "other_lens", "large_skeleton", "biased", *EVENTS)
-_FIRST_SEED = 85_000  # The verdict was developed on lower seeds, and on the `val` clips.
+_FIRST_SEED = 95_000  # The verdict was developed on lower seeds, and on the `val` clips.
 _BIAS_METRES = 0.005  # Any real detector's keypoints have lasting errors of this size.
 _GOOD_MM, _BAD_MM, _MAX_DEGREES = 20, 50, 10
 

@@ -62,6 +62,8 @@ _PLAUSIBLE = 4.0  # The data cannot tell apart hypotheses whose log probabilitie
 # no clear gain get the larger one: they are made to agree, but the people stay where they are.
 _REGION_SIGMAS, _CAUTIOUS_SIGMAS = 1.5, 4.0
 MAX_ERROR_LEFT = 0.67  # A clear gain leaves the joints with this share of their expected error.
+# Two cameras that both moved may by chance look like one that did. So at least this share is left.
+_PAIR_ERROR_LEFT = 0.15
 # A movement that is known to within this fraction of the person's size is made in full.
 _NEGLIGIBLE_MOVEMENT = 0.005
 _MAX_CONSIDERED = 12  # Only this many of the best hypotheses are solved one by one.
@@ -129,6 +131,8 @@ def explain(equations: Equations, recalibrate: bool) -> Explanation:
     if len(equations.views) == 2 and errors[0] > MAX_ERROR_LEFT * errors[1]:
         correction = _least_movement(equations, needed, others, False, _CAUTIOUS_SIGMAS)
         errors = _position_errors(equations, averaged, kept, correction)
+    elif len(equations.views) == 2 and any(cause.kind in _CALIBRATION for cause, _ in needed):
+        errors = max(errors[0], _PAIR_ERROR_LEFT * errors[1]), errors[1]
     clocks = equations.cameras[:, CLOCK]
     correction[clocks] = mean[clocks]
     unsteady = {

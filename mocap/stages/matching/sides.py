@@ -26,6 +26,7 @@ _SIGNS = 1 - 2 * (np.arange(SWAP_ALL + 1)[:, None] >> np.arange(PARTS) & 1)
 # A second of evidence counts this much, if a cue is clear or if all views agree on a part's sides.
 _ANATOMY_RATE, _VOTE_RATE = 3.0, 2.0
 _PAIRING_RATE = 4.0  # The same holds for clear evidence on the pairing of two views.
+_WRONG_PAIRING = -1.0  # Two views are clearly paired wrongly below this score.
 _CLEAR_METRES = 0.08  # An anatomical cue is clear from this distance on.
 _CROSSED_KNEES_WEIGHT = 0.5  # Knees do cross, so that cue must not outweigh views that all agree.
 _CHANGE_COST = 2.0  # This is the prior cost of changing one part's state.
@@ -98,15 +99,18 @@ def _viterbi(scores: np.ndarray, change_costs: np.ndarray) -> np.ndarray:
 
 
 def _best_states(
-    track: PosedTrack, take: MatchInput, rates: Callable[[slice], np.ndarray]
+    track: PosedTrack, take: MatchInput, rates: Callable[[slice], np.ndarray], valid: np.ndarray
 ) -> np.ndarray:
-    """uint8 [N] each row's state. `rates` gives the states' scores a second [n, 8] in some rows."""
+    """uint8 [N] each row's state. `rates` gives the states' scores a second [n, 8] in some rows.
+
+    Continuity counts only for the parts that are `valid` [N, PARTS].
+    """
     scores, costs, starts = [], [], []
     margin = int(_MEMORY / take.period) + 1
     for block in blocks(len(track.rows)):
         wide = slice(max(block.start - margin, 0), block.stop)
         poses = track.points[wide], track.variance[wide], track.times[wide]
-        continuity = _continuity(*poses, take.body[0])[block.start - wide.start :]
+        continuity = _continuity(*poses, take.body[0])[block.start - wide.start :] * valid[block]
         # To save time, the state changes only where some part's continuity is weak.
         weak = continuity.min(axis=1) < _CHANGE_COST
         breaks = np.union1d(0, np.flatnonzero(weak))
@@ -126,7 +130,8 @@ def find_swaps(track: PosedTrack, take: MatchInput) -> np.ndarray:
         votes = track.votes[rows] * np.abs(track.votes[rows]) @ _SIGNS.T
         return _ANATOMY_RATE * _anatomy(track.points[rows], take.joints.names) + _VOTE_RATE * votes
 
-    return _best_states(track, take, rates)
+    # Two wrongly paired views can lead a spinning body smoothly over to its other side.
+    return _best_states(track, take, rates, track.pairing > _WRONG_PAIRING)
 
 
 def find_pairing_swaps(track: PosedTrack, take: MatchInput) -> np.ndarray:
@@ -141,6 +146,9 @@ def find_pairing_swaps(track: PosedTrack, take: MatchInput) -> np.ndarray:
     evidence = np.where(sees[:, view, None], track.pairing, 0)
     evidence[views > 2] = 1  # Three views leave no doubt.
     if -_PAIRING_RATE * take.period * evidence[evidence < 0].sum() > _CHANGE_COST:
-        states = _best_states(track, take, lambda rows: _PAIRING_RATE * evidence[rows] @ _SIGNS.T)
+        valid = np.ones(evidence.shape, bool)
+        states = _best_states(
+            track, take, lambda rows: _PAIRING_RATE * evidence[rows] @ _SIGNS.T, valid
+        )
         swaps[:, view] = np.where(views > 2, 0, states)
     return swaps

@@ -219,6 +219,7 @@ def test_a_wrong_focal_length_is_not_taken_for_a_rotation(exact_pair, factor):
 def test_exact_keypoints_show_which_of_two_cameras_was_rotated(exact_pair):
     _, rig, found = check(with_camera(exact_pair, 1, (2, 1, 0)))
     assert kinds(found["corrected"]) == [("cam2", "pose")] and movement(exact_pair, rig) < 0.02
+    assert check(with_camera(exact_pair, 1, (4, 4, 0)))[2]["position_error"] > 0.03
 
 
 def test_real_keypoints_do_not_show_it_and_the_position_stays_in_doubt(data):

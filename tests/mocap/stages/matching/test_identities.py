@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from mocap.research.simulation.camera_ring import look_at_camera
 from mocap.research.simulation.crowd import Walker
@@ -13,6 +14,7 @@ from mocap.research.simulation.scene import simulate, simulate_detections
 from mocap.skeleton import BODY_JOINTS
 from mocap.stages.matching.joint_set import SWAP_ALL, SWAP_HIPS, SWAP_LEGS, SWAP_UPPER, swap_orders
 from mocap.stages.matching.labels import run_pass
+from mocap.stages.matching.sides import find_swaps
 from mocap.stages.matching.stage import match
 from mocap.stages.matching.summary import AMBIGUITIES
 from mocap.stages.triangulation.stage import triangulate
@@ -82,6 +84,24 @@ def test_two_level_cameras_with_opposite_sides_are_paired_rightly(
         monkeypatch.setattr("mocap.stages.matching.identities.run_pass", believe_the_detector)
     found = triangulate(match_scene(edit(scene, exchange))).people["0"].positions
     assert np.nanmean(np.linalg.norm(found - poses, axis=-1)) < 0.025
+
+
+def test_a_few_wrongly_paired_frames_do_not_swap_the_second_before(alone, monkeypatch):
+    """In those frames the pose turns smoothly to its other side, and then it jumps back."""
+    found = []
+
+    def mispair(track, take):
+        for row, degrees in enumerate((35, 70, 105, 140, 175), 25):
+            centre = track.points[row].mean(axis=0)
+            turn = Rotation.from_euler("z", degrees, degrees=True)
+            track.points[row] = centre + turn.apply(track.points[row] - centre)
+            track.pairing[row], track.votes[row] = -1.5, 0
+        found.append(find_swaps(track, take))
+        return found[-1]
+
+    monkeypatch.setattr("mocap.stages.matching.identities.find_swaps", mispair)
+    match_scene(alone)
+    assert not found[0][:25].any() and not found[0][30:].any()
 
 
 def test_legs_that_are_really_crossed_stay_crossed(alone):
