@@ -20,7 +20,9 @@ _Data = Annotated[
     Path | None,
     Option(metavar="DIR", help="The data set. Default: $MOCAP_DATA/NAME, then data/NAME."),
 ]
-_Split = Annotated[str | None, Option(metavar="test|val", help="The split of cmu. Default: test.")]
+_Split = Annotated[
+    str | None, Option(metavar="test|val", help="Of cmu or rendered. Default: test.")
+]
 _Seeds = Annotated[
     int, Option(min=1, max=100, metavar="N", help="Give the mean and spread over N seeds.")
 ]

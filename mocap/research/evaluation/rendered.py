@@ -38,6 +38,12 @@ _ANGLES = {
 }
 _THIRTEEN = [name for names in _ANGLES.values() for name in names]
 _KINDS = ("lab", "everyday", "sport", "contact")
+_ANGLES_NOTE = (
+    "The pelvis's and the legs' 13 coordinates, with no offset removed. In the test split they are "
+    "of a gait lab's eight trials. The two cameras stand 60 to 90 degrees apart."
+)
+_POSITIONS_NOTE = "Nothing is aligned. The rows of keypoints have `triangulate.anatomy` off."
+_GAITS_NOTE = "Three walks are filmed as they are and altered, with the same body and cameras."
 _MAX_DISTANCE = 0.3  # A person whose joints are further off on average, in metres, is another one.
 
 
@@ -56,12 +62,16 @@ Scores = Mapping[str, Score]  # by take
 
 
 def evaluate_rendered(
-    data: Path | None, settings: Settings, progress: Progress | None = None
+    data: Path | None,
+    settings: Settings,
+    split: str | None = None,
+    progress: Progress | None = None,
 ) -> list[Table]:
-    """Film the takes that the cache lacks, and score the pipeline on all of them."""
+    """Film the takes that the cache lacks, and score the pipeline on those of the split."""
     root = find_dataset("lab", data).parent
     find_dataset("cmu", root)
-    names = [name for name in TAKES if name.split("/")[0] in (*_KINDS, *GAITS)]
+    kinds = ("val",) if split == "val" else (*_KINDS, *GAITS)
+    names = [name for name in TAKES if name.split("/")[0] in kinds]
     rows: dict[str, dict[str, Score]] = defaultdict(dict)
     for done, name in enumerate(names, 1):
         take = rendered_take(name, root)
@@ -130,16 +140,15 @@ def tables(rows: Mapping[str, Scores]) -> list[Table]:
         Column("switches", "identity\nswitches", 0),
     ]
     gaits = [Column(gait, gait, 0) for gait in GAITS]
-    return [
-        Table(
-            title, columns, [Row(n, own) for n, scores in rows.items() if (own := figures(scores))]
-        )
-        for title, columns, figures in (
-            ("Lab trials: mean absolute error in degrees", angles, _angle_figures),
-            ("Limb joints: mean error in mm", positions, _position_figures),
-            ("Unusual gaits: % of the change that is measured", gaits, _gait_figures),
-        )
-    ]
+    found = []
+    for title, columns, figures, note in (
+        ("angles, mean absolute error in degrees", angles, _angle_figures, _ANGLES_NOTE),
+        ("limb joints, mean error in mm", positions, _position_figures, _POSITIONS_NOTE),
+        ("unusual gaits, % of the change that is measured", gaits, _gait_figures, _GAITS_NOTE),
+    ):
+        own = [Row(name, values) for name, scores in rows.items() if (values := figures(scores))]
+        found += [Table(f"Rendered videos: {title}", columns, own, [note])] if own else []
+    return found
 
 
 def _of_kinds(scores: Scores, kinds: Iterable[str]) -> list[Score]:
@@ -147,21 +156,21 @@ def _of_kinds(scores: Scores, kinds: Iterable[str]) -> list[Score]:
 
 
 def _angle_figures(scores: Scores) -> dict[str, float]:
-    by_take = [np.nanmean(np.abs(s.angles), axis=(0, 1)) for s in _of_kinds(scores, ["lab"])]
+    by_take = [np.nanmean(np.abs(s.angles), axis=(0, 1)) for s in _of_kinds(scores, ["lab", "val"])]
     errors = dict(zip(_THIRTEEN, np.mean(by_take, axis=0), strict=True))
     groups = {"mean": _THIRTEEN, **_ANGLES}
     return {f"{key}_deg": float(np.mean([errors[n] for n in own])) for key, own in groups.items()}
 
 
 def _position_figures(scores: Scores) -> dict[str, float]:
-    def millimetres(kinds: Iterable[str]) -> float:
-        return 1000 * float(np.mean([np.nanmean(s.distances) for s in _of_kinds(scores, kinds)]))
+    def millimetres(takes: list[Score]) -> float:
+        return 1000 * float(np.mean([np.nanmean(s.distances) for s in takes])) if takes else np.nan
 
-    usual = _of_kinds(scores, _KINDS)
+    usual = _of_kinds(scores, (*_KINDS, "val"))
     distances = np.concatenate([score.distances.ravel() for score in usual])
     radii = np.concatenate([score.radii.ravel() for score in usual])
-    return {f"{kind}_mm": millimetres([kind]) for kind in _KINDS} | {
-        "mpjpe_mm": millimetres(_KINDS),
+    return {f"{kind}_mm": millimetres(_of_kinds(scores, [kind])) for kind in _KINDS} | {
+        "mpjpe_mm": millimetres(usual),
         "found": 100 * np.isfinite(distances).mean(),
         "in_radius": 100 * np.mean((distances <= radii)[np.isfinite(radii)]),
         "switches": sum(score.switches for score in usual),

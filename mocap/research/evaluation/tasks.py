@@ -35,7 +35,7 @@ _TASKS = {
         "complete": _Task("cmu_completion", "evaluate_completion", ("split",)),
         "inbetween": _Task("cmu_inbetween", "evaluate_inbetween", ("split",)),
     },
-    "rendered": {"video": _Task("rendered", "evaluate_rendered", ("config", "steps"))},
+    "rendered": {"video": _Task("rendered", "evaluate_rendered", ("config", "split", "steps"))},
 }
 _SPLITS = ("test", "val")
 
@@ -75,7 +75,7 @@ def run_task(
     evaluate = getattr(import_module(f"mocap.research.evaluation.{module}"), function)
     if dataset == "rendered":
         with progress_bar("Rendering and evaluating") as progress:
-            return evaluate(data, settings, progress)
+            return evaluate(data, settings, split, progress)
     folder = find_dataset(dataset, data)
     if task == "capture":
         with progress_bar("Getting the keypoints") as progress:
