@@ -20,6 +20,7 @@ from mocap.body.tree import Posed, Tree
 from mocap.data import Body, Shape, Source, frame_span, read_dense
 from mocap.rows import sample_rows
 from mocap.skeleton import SIDES, both_sides
+from mocap.stages.anatomy.correction import LASTING_ERROR
 
 FOOT_PARTS = ("heel", "big_toe", "metatarsal", "small_toe", "ankle")
 _WINDOW_SECONDS = 40.0
@@ -36,6 +37,7 @@ class Stretch:
     rate: float  # frames a second
     owned: tuple[float, float]  # What starts outside these seconds belongs to another window.
     has_path: bool  # Without it the person is posed in place, and distances mean nothing.
+    lasting_error: float  # metres, as in `LASTING_ERROR`; 0 where none is known
     shape: Shape
     tree: Tree
     poses: np.ndarray  # [N, Q]
@@ -190,6 +192,7 @@ def read_stretches(body: Body, person: str, margin_seconds: float) -> Iterator[S
                     rate=fps,
                     owned=(owned[0], owned[1]),
                     has_path=is_placed,
+                    lasting_error=body.stat(LASTING_ERROR) or 0.0,
                     shape=track.shape,
                     tree=tree,
                     poses=_fill(poses[rows]),

@@ -108,6 +108,7 @@ def _shares_and_points(
     misses -= (error - low_pass(error, stretch.rate, _BALANCE_CUTOFF_HZ))[:, None]
     misses /= vertical[:, None, None]
     noise = np.hypot(_MOMENT_SIGMA, _MOMENT_ERROR_SHARE * length(dynamics.moment)) / vertical
+    noise = np.hypot(noise, stretch.lasting_error)  # With one camera, the body's lean is unsure.
 
     def weighted_miss(left: np.ndarray, extra: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         shares = np.column_stack([left, 1 - left])[..., None]

@@ -7,6 +7,7 @@ import mocap
 from mocap.analysis import stretches
 from mocap.body.contact import GRAVITY
 from mocap.io.forces import read_forces
+from mocap.stages.anatomy.correction import LASTING_ERROR
 
 MASS = 60.0
 WEIGHT = MASS * GRAVITY
@@ -68,6 +69,15 @@ def test_legs_that_stand_apart_push_along_their_length(crouch):
     left, right = kinetics(crouch(np.full(50, 5.0), **wide)).forces[25]
     assert left[2] / left[1] == pytest.approx(np.tan(np.radians(12)), abs=0.04)
     assert left[2] == pytest.approx(-right[2], abs=2)
+
+
+def test_a_lean_that_is_unsure_shifts_less_weight(crouch):
+    leaning = mocap.fit(crouch(np.full(50, 5.0), lumbar_bending=10))
+    sure, unsure = (
+        abs(kinetics(body).forces[25, 0, 1] / WEIGHT - 0.5)
+        for body in (leaning, leaning.with_stat(LASTING_ERROR, 0.07))
+    )
+    assert sure > 0.05 and 0.1 * sure < unsure < 0.6 * sure
 
 
 def test_in_walking_a_foot_brakes_then_pushes_and_the_swinging_one_is_free(walk):
