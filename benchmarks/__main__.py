@@ -28,6 +28,8 @@ _PARTS = {
     "rig": "cmu",
     "verdict": "cmu",
     "detection": "treadmill-one",
+    "quality": "zju",
+    "anatomy": "phone",
     "prior": "shelf",
     "gaps": "cmu",
     "draws": "cmu",

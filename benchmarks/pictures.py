@@ -29,7 +29,7 @@ _LINKS.append((body.JOINTS.index("nose"), body.JOINTS.index("right_ear")))
 
 def draw_cameras() -> Iterator[str]:
     for centre, title, angles in (
-        ((190, 105), "Two phones, 45 to 120 degrees apart", (-45, 45)),
+        ((190, 105), "Two phones, 60 to 90 degrees apart", (-40, 40)),
         ((570, 105), "One phone, 30 to 45 degrees off the front", (38,)),
     ):
         person = np.array(centre)
