@@ -1,1 +1,1 @@
-"""Synthetic footage of people whose joint centres and angles are known. See docs/rendered.md."""
+"""Synthetic footage of people whose joint centres and angles are known. See docs/evaluation.md."""

@@ -1,1 +1,1 @@
-"""From BlazePose's keypoints to anatomical joint centres. See docs/anatomy.md."""
+"""From BlazePose's keypoints to anatomical joint centres. See docs/methods.md."""
