@@ -18,6 +18,7 @@ EVIDENCE = (
     "how far refinement had to move them",
 )
 
+_ERROR_PER_SIGMA = 0.9  # A Gaussian's mean error is 0.8 to 0.92 times its root mean square.
 # These were tuned on the seeds below 1050 of `python -m benchmarks.verdict`.
 _ERROR_PER_RADIUS = 0.75  # A Gaussian's mean error is 0.64 times its 90% radius.
 _ERROR_PER_BONE_CHANGE = 2.0
@@ -35,7 +36,8 @@ def estimate_errors(limbs: Limbs, bone_lengths: np.ndarray, fps: float) -> np.nd
     `bone_lengths` [B] are the person's usual ones.
     """
     gaps = _time_to_measurement(np.isfinite(limbs.measured[..., 0]), limbs.frames / fps)
-    errors = np.where(np.isnan(limbs.sigma), _ERROR_PER_RADIUS * limbs.radius, limbs.sigma)
+    measured = _ERROR_PER_SIGMA * limbs.sigma
+    errors = np.where(np.isnan(limbs.sigma), _ERROR_PER_RADIUS * limbs.radius, measured)
     errors = np.where(np.isnan(errors), _GAP_ERROR + _GAP_GROWTH * gaps, errors)
     known = np.isfinite(limbs.positions[..., 0]) & limbs.triangulated
     bone_changes = np.abs(limbs.bone_lengths(limbs.measured) - bone_lengths)

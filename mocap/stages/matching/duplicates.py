@@ -14,11 +14,20 @@ from mocap.stages.matching.tracklets import PosedTrack, Tracklet
 _SAMPLE_POSES = 24
 # The joints of two bodies are farther apart than this fraction of a person's size, even in a hug.
 _MIN_DISTANCE = 0.1
+# A brief track may be this far away, if it is a shifted copy of the same pose to within this error.
+_BRIEF_SECONDS, _MAX_SHIFT, _SAME_POSE = 2.0, 0.2, 0.04
 
 
 def _coincide(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """bool [N] whether poses [N, J, 3] lie on other poses, or on one pose [J, 3]."""
     return median(length(others - points)) < _MIN_DISTANCE * extent(others)
+
+
+def _are_copies(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """bool [N] whether poses [N, J, 3] are the others, slightly shifted."""
+    shifts, sizes = median(others - points, axis=1, empty=np.nan), extent(others)
+    errors = median(length(others - points - shifts[:, None]))
+    return (length(shifts) < _MAX_SHIFT * sizes) & (errors < _SAME_POSE * sizes)
 
 
 def lies_on(tracklet: Tracklet, still: Tracklet) -> bool:
@@ -41,6 +50,8 @@ def is_duplicate(tracklet: Tracklet, tracks: Sequence[PosedTrack]) -> bool:
         shared = track.rows[at] == rows
         if ((track.numbers[at[shared]] >= 0).sum(), len(track.rows), -label) < rank:
             continue
-        if 2 * _coincide(points[shared], read_rows(track.points, at[shared])).sum() > len(rows):
+        poses = points[shared], read_rows(track.points, at[shared])
+        on = _coincide(*poses) | (_are_copies(*poses) & (tracklet.seconds < _BRIEF_SECONDS))
+        if 2 * on.sum() > len(rows):
             return True
     return False

@@ -37,7 +37,7 @@ _JUMP_METRES, _JUMP_SIGMAS = 0.08, 2.0  # A jump exceeds the usual step by the s
 _MIN_PIECE = 0.4  # A tracklet with fewer seconds of 3D poses says too little of who it is.
 _MIN_JOINTS = 3  # A pose with fewer triangulated joints is unknown.
 _SAMPLE_POSES = 100
-_MAX_DROPOUT = 0.25  # After this many seconds unseen, one camera cannot say whom it sees.
+_MAX_DROPOUT = 0.15  # After this many seconds unseen, one camera cannot say whom it sees.
 
 
 def confirm_tracks(histories: np.ndarray, body: np.ndarray, min_seconds: float) -> np.ndarray:

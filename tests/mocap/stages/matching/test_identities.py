@@ -161,6 +161,13 @@ def test_a_second_track_on_one_body_is_dropped_but_a_hug_is_not(alone, metres, p
     assert len(match_scene(film(alone, poses, poses + np.array([metres, 0, 0]))).people) == people
 
 
+def test_a_brief_shifted_copy_is_dropped(alone):
+    poses = alone.truth.people["0"].positions
+    copy = poses + np.array([0.25, 0, 0])
+    copy[40:] = np.nan
+    assert len(match_scene(film(alone, poses, copy)).people) == 1
+
+
 @pytest.mark.parametrize(("gap", "first"), [(0, 0), (12, 32)])
 def test_a_brief_sighting_by_one_camera_must_lead_to_the_person(alone, edit, gap, first):
     def hide(v, frame, owner, keypoints):
