@@ -39,7 +39,7 @@ FAULTS = (
 REAL_FAULTS = (
     "sound", "large_skeleton", "out_of_sync", "rotated", "moved", "zoomed", "bumped", "mirrored",
 )  # fmt: skip
-_FRESH = 90_000  # The method was developed on lower seeds, and on the validation clips.
+_FRESH = 110_000  # The method was developed on lower seeds, and on the validation clips.
 _TOPIC = "Cameras and matching"
 _REAL_SECONDS = 8  # The end of a real take is used.
 _HARM, _GOOD, _BAD = 10.0, 20.0, 50.0  # millimetres

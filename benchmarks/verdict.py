@@ -31,7 +31,7 @@ from mocap.stages.completion.methods import open_method
 from mocap.stages.completion.stage import complete_with, refine_with
 
 _KINDS = (*FAULTS, "other_lens", "large_skeleton", "biased", *EVENTS)
-_FIRST_SEED = 95_000  # The verdict was developed on lower seeds, and on the `val` clips.
+_FIRST_SEED = 100_000  # The verdict was developed on lower seeds, and on the `val` clips.
 _BIAS_METRES = 0.005  # Any real detector's keypoints have lasting errors of this size.
 _GOOD_MM, _BAD_MM, _MAX_DEGREES = 20, 50, 10
 
@@ -162,7 +162,7 @@ def show(outcomes: list[Outcome]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.verdict", description=__doc__)
     parser.add_argument("--first", type=int, default=_FIRST_SEED, help="the first seed")
-    parser.add_argument("--takes", type=int, default=10 * len(_KINDS))
+    parser.add_argument("--takes", type=int, default=20 * len(_KINDS))
     parser.add_argument("--split", default="test", help="of the CMU clips: val or test")
     parser.add_argument("--data", type=Path, default=os.environ.get("MOCAP_DATA", "data"))
     parser.add_argument("--method", default="mmdm", help="mmdm or classical")

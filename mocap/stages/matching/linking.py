@@ -108,12 +108,12 @@ def _score_motion(last: np.ndarray, first: np.ndarray) -> np.ndarray:
 
 
 def _close_links(
-    score: np.ndarray, likeness: np.ndarray, links: list[Pair]
+    score: np.ndarray, unlike: np.ndarray, links: list[Pair]
 ) -> list[tuple[Pair, set[Pair]]]:
     """The links that are in doubt, each with the pairs that would change without it.
 
-    A link is in doubt if the best assignment without it is nearly as good, or if the `likeness` of
-    the limb lengths speaks against it.
+    A link is in doubt if the best assignment without it is nearly as good, or if the limb lengths
+    are too `unlike` to confirm it.
     """
     best, close = set(solve_assignment(score)) if links else set(), []
     for link in links:
@@ -123,7 +123,7 @@ def _close_links(
         margin = sum(score[pair] for pair in best) - sum(score[pair] for pair in alternative)
         if margin < _CLOSE_CALL:
             close.append((link, best ^ alternative))
-        elif likeness[link] < 0:
+        elif unlike[link]:
             close.append((link, set()))
     return close
 
@@ -186,7 +186,7 @@ class TrackletLinker:
             score += likeness
             links = solve_assignment(score - min_score)
             if min_score >= LIKELY:  # Below that, the user has said how many people there are.
-                close = _close_links(score, likeness, links)
+                close = _close_links(score, likeness < np.where(followed, 0, _CLOSE_CALL), links)
                 if min_score == LIKELY:
                     close += _close_non_links(score, links)
                 self.close_calls += [self._describe(earlier, new, *call, links) for call in close]

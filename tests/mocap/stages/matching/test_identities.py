@@ -123,6 +123,17 @@ def test_somebody_with_other_limbs_in_the_same_place_is_another_person(alone, ga
     assert matches.stat(AMBIGUITIES) == ()
 
 
+def test_a_link_across_an_absence_is_reported_unless_the_limbs_confirm_it(alone, monkeypatch):
+    poses = alone.truth.people["0"].positions.copy()
+    poses[80:92] = np.nan
+    monkeypatch.setattr(
+        "mocap.stages.matching.linking.score_lengths",
+        lambda a, b, noise: np.ones(np.broadcast(a, b).shape),
+    )
+    (ambiguity,) = match_scene(film(alone, poses)).stat(AMBIGUITIES)
+    assert (ambiguity.people, ambiguity.first, ambiguity.last) == (("0",), 79, 92)
+
+
 @pytest.mark.parametrize(("factor", "ambiguous"), [(1.0, True), (1.1, False)])
 def test_two_people_who_vanish_together_are_told_apart_or_reported(alone, factor, ambiguous):
     poses = alone.truth.people["0"].positions
