@@ -44,6 +44,7 @@ _PARTS = {
     "retargeting": "character",
     "viewer": "opencap-walk",
     "live": "zju",
+    "paper": "shelf",
     "ablations": "cmu",
     "hour": None,
 }

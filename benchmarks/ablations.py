@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from rich.console import Console
 
+from benchmarks.results import publish_table
 from mmdm.body import GRAVITY, JOINTS
 from mmdm.devices import make_generator, one_thread
 from mmdm.nn.encoder import EncoderSettings
@@ -74,9 +74,13 @@ _COLUMNS = (
     Column("time", "CPU time\nratio", 2),
 )
 _NOTES = (
-    "reference: KAA, pattern A then C, signal objective, centroid, augmentation, residual form.",
-    "Mean ± standard deviation over seeds, on the twelve limb joints.",
-    f"CPU time: of refinement in {DEFAULT_STEPS} steps, with the network at the paper's size.",
+    "The reference is KAA, pattern A then C, the signal objective, the centroid, augmentation and "
+    "the residual form. Errors are the mean ± standard deviation on the limb joints of CMU `val`.",
+    f"CPU time is of refinement in {DEFAULT_STEPS} steps, with the network at the paper's size.",
+    "The paper trains a hundred times as long and scores on Shelf, so only the order compares. Its "
+    "MPJPE is 43.1 mm for KAA, 44.9 with the trajectory first, 49.2 for S, 49.0 for T and 45.6 for "
+    "S&T. Its completion has 98.5 PCP with either objective, less with any one pattern, 96.2 "
+    "without augmentation, 97.8 from the hip, and 94.9 with both of these changes.",
 )
 
 
@@ -170,7 +174,8 @@ def run_ablations(cmu: Path, steps: int, seeds: int, out: Path) -> Table:
             )
             row = replace(row, values={**row.values, "time": ratio})
         rows.append(row)
-    return Table(f"Ablations on CMU val: {steps} steps, {seeds} seeds", _COLUMNS, rows, _NOTES)
+    budget = f"Each variant is trained {seeds} times for {steps} steps, at width {_ENCODER.width}."
+    return Table("Ablations", _COLUMNS, rows, (budget, *_NOTES))
 
 
 def main() -> None:
@@ -184,7 +189,8 @@ def main() -> None:
         parser.error("--steps and --seeds must be 1 or more")
     with one_thread():
         cmu = find_dataset("cmu", options.data)
-        Console().print(run_ablations(cmu, options.steps, options.seeds, options.out))
+        table = run_ablations(cmu, options.steps, options.seeds, options.out)
+        publish_table("The paper's model", table)
 
 
 if __name__ == "__main__":

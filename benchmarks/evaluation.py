@@ -19,15 +19,20 @@ _TOPICS = {
 }
 
 
-def main() -> None:
-    arguments = ["eval", *sys.argv[1:]]
-    command = [sys.executable, "-c", "import cli; cli.main()", *arguments, "--json"]
+def evaluate(*options: str) -> tuple[str, list[Table]]:
+    """Run `mocap eval`, and return its task and its tables."""
+    command = [sys.executable, "-c", "import cli; cli.main()", "eval", *options, "--json"]
     done = subprocess.run(command, stdout=subprocess.PIPE)
     if done.returncode:
         raise SystemExit(done.returncode)
     result = json.loads(done.stdout)
-    for table in result["tables"]:
-        publish_table(_TOPICS[result["task"]], _read(table), shlex.join(["mocap", *arguments]))
+    return result["task"], [_read(table) for table in result["tables"]]
+
+
+def main() -> None:
+    task, tables = evaluate(*sys.argv[1:])
+    for table in tables:
+        publish_table(_TOPICS[task], table, shlex.join(["mocap", "eval", *sys.argv[1:]]))
 
 
 def _read(table: dict) -> Table:

@@ -6,6 +6,7 @@ import argparse
 import time
 from statistics import median
 
+from benchmarks.results import publish
 from mocap.research.simulation.scene import simulate
 from mocap.stages.inbetween.settings import InbetweenSettings
 from mocap.stages.inbetween.stage import regenerate
@@ -23,6 +24,7 @@ def main() -> None:
     runs = 1 if parser.parse_args().quick else 9
     motion = simulate(people=1, cameras=2, seconds=3).truth
     regenerate(motion, 30, 60)
+    rows = []
     for name, settings in CASES.items():
         walls, cpus = [], []
         for _ in range(runs):
@@ -30,7 +32,9 @@ def main() -> None:
             regenerate(motion, 30, 60, settings)
             walls.append(time.perf_counter() - wall)
             cpus.append(time.process_time() - cpu)
-        print(f"{name}, with reading the weights: {median(walls):.3f} s, CPU {median(cpus):.3f} s")
+        rows.append([name, f"{median(walls):.2f}", f"{median(cpus):.2f}"])
+    note = "One transition of 30 frames, with reading the weights and without imports."
+    publish("In-betweening", "The time of a transition", ["", "seconds", "CPU seconds"], rows, note)
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ Dictionary = Annotated[
 Fisheye = Annotated[bool, Option("--fisheye", help="The lenses are wider than about 120 degrees.")]
 Offsets = Annotated[
     str | None,
-    Option("--sync", metavar="auto|off", help="Or cam2=0.5, or a sync.json. Default: auto."),
+    Option("--sync", metavar="auto|none", help="Or cam2=0.5, or a sync.json. Default: auto."),
 ]
 
 

@@ -1,4 +1,4 @@
-"""Calibration and sync on the real data: `make test-calibration` prints the figures."""
+"""Calibration and sync on the real data: `make test-calibration` publishes the figures."""
 
 from dataclasses import replace
 from itertools import combinations, permutations
@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import mocap
+from benchmarks.results import publish
 from calib import find_calibration, read_rig, rotations
 from calib.boards.board import Board
 from calib.boards.calibration import board_poses, calibrate_intrinsics
@@ -25,6 +26,20 @@ from mocap.stages.matching.stage import match
 from mocap.stages.triangulation.stage import triangulate
 
 
+@pytest.fixture(scope="module")
+def figures():
+    """Each result by what was measured. They are published after the last test."""
+    rows = {}
+    yield rows
+    note = (
+        "Sync by sound, drift, bumps, mirroring, fisheye lenses and the printed board are tested "
+        "on made-up recordings alone. The readers for Vicon, Panoptic, EasyMocap, Anipose and "
+        "FreeMoCap are checked without footage."
+    )
+    header, command = ["what", "result"], "make test-calibration"
+    publish("Cameras and matching", "Calibration", header, rows.items(), note, command)
+
+
 def centres(rig):
     return np.array([camera.centre for camera in rig.cameras])
 
@@ -33,11 +48,14 @@ def spacing(rig):
     return pdist(centres(rig))
 
 
-def test_charuco_agrees_with_caliscope(data, tmp_path, command):
+def test_charuco_agrees_with_caliscope(data, tmp_path, command, figures):
     table = command("calibrate", "board", data / "charuco" / "videos").out
     errors = [float(line.split()[2]) for line in table.splitlines() if line.startswith("cam_")]
     ratios = spacing(read_rig(tmp_path / "mocap-out")) / spacing(read_rig(data / "charuco"))
-    print(f"RMS px {errors}; distances within {np.abs(ratios - 1).max():.1%}")
+    figures["ChArUco videos"] = (
+        f"{min(errors):.1f} to {max(errors):.1f} px RMS; "
+        f"cameras' distances within {np.abs(ratios - 1).max():.1%} of Caliscope's"
+    )
     assert len(errors) == 4 and max(errors) < 1 and np.abs(ratios - 1).max() < 0.02
 
 
@@ -48,11 +66,11 @@ def treadmill(data):
     return board, views, read_rig(folder)
 
 
-def test_treadmill_focal_lengths_agree_with_qualisys(treadmill):
+def test_treadmill_focal_lengths_agree_with_qualisys(treadmill, figures):
     board, views, qualisys = treadmill
     pairs = zip(calibrate_intrinsics(views, board).rig.cameras, qualisys.cameras, strict=True)
     worst = max(abs(ours.focal / theirs.focal - 1) for ours, theirs in pairs)
-    print(f"focal lengths within {worst:.1%}")
+    figures["checkerboard photos"] = f"focal lengths within {worst:.1%} of Qualisys's"
     assert worst < 0.02
 
 
@@ -74,12 +92,11 @@ def test_qualisys_distortion_is_not_scaled_by_64(treadmill):
 
     pairs = list(zip(views, qualisys.cameras, strict=True))
     written, divided = (np.array([error(*pair, d) for pair in pairs]) for d in (1, 64))
-    print(f"mean px as written {written.round(2)}, divided by 64 {divided.round(2)}")
     assert written.mean() < divided.mean()
 
 
 @pytest.mark.parametrize("lenses", ["given", "estimated"])
-def test_shelf_from_its_people(data, lenses):
+def test_shelf_from_its_people(data, lenses, figures):
     shelf = load_benchmark("shelf", data)
     rig = calibrate_people(shelf.detections, 1.75, shelf.rig if lenses == "given" else None).rig
     pairs = zip(rig.cameras, shelf.rig.cameras, strict=True)
@@ -91,19 +108,23 @@ def test_shelf_from_its_people(data, lenses):
     shift = centres(shelf.rig).mean(0) - scale * rotation @ centres(rig).mean(0)
     rigs = (rig.transformed(scale, rotation, shift), shelf.rig)
     found, true = (score(triangulate(match(shelf.detections, r)), shelf).pcp for r in rigs)
-    print(f"lenses {lenses}: rotations within {worst:.2f} degrees; PCP {found:.1f} and {true:.1f}")
+    figures[f"Shelf from its people, intrinsics {lenses}"] = (
+        f"rotations within {worst:.1f} degrees; PCP {found - true:+z.1f} from the true rig's"
+    )
     assert found > true - 1 and rotation[2, 2] > np.cos(np.radians(2))
     assert worst < (1 if lenses == "given" else 4)
 
 
 @pytest.mark.parametrize("calibrated", [True, False])
-def test_shelf_is_synced_to_the_frame(data, calibrated):
+def test_shelf_is_synced_to_the_frame(data, calibrated, figures):
     shelf, late = load_benchmark("shelf", data), [0, 50, -50, 13, -31]
     pairs = zip(shelf.detections.views, late, strict=True)
     shifted = replace(shelf.detections, views=[replace(v, frames=v.frames - n) for v, n in pairs])
     found = find_offsets(shifted, shelf.rig if calibrated else None)
-    print(found.notes)
-    assert np.array(list(found.offsets.values())) * 25 == pytest.approx(late, abs=0.25)
+    worst = np.abs(np.array(list(found.offsets.values())) * 25 - late).max()
+    rig = "with" if calibrated else "without"
+    figures[f"Shelf shifted by up to 2 s, {rig} its rig"] = f"found within {worst:.2f} frames"
+    assert worst < 0.25
 
 
 def limb_joints(motion, first=0):
@@ -132,11 +153,10 @@ def test_the_check_leaves_a_sound_rig_alone(data, name):
     off = replace(checked.take, sync="none", rig="fixed")
     plain = checked.from_inputs(*checked.unprepared, off, checked.truth)
     after, before = (score(triangulate(match(x.detections, x.rig)), x) for x in (checked, plain))
-    print(f"{name}: PCP {before.pcp:.2f} unchecked, {after.pcp:.2f} checked")
     assert after.pcp > before.pcp - 0.1
 
 
-def test_three_shelf_cameras_with_one_late_and_one_rotated(data):
+def test_three_shelf_cameras_with_one_late_and_one_rotated(data, figures):
     clean = load_benchmark("shelf", data).with_cameras(("Camera0", "Camera1", "Camera2"))
     (a, b, c), (*others, last) = clean.detections.views, clean.rig.cameras
     turn = rotations.from_vector(np.radians([0, 2.0, 0]))
@@ -151,11 +171,13 @@ def test_three_shelf_cameras_with_one_late_and_one_rotated(data):
             mocap.match(*faulty, sync="none", rig_mode="fixed"),
         )
     )
-    print([(round(x["pcp"], 2), round(x["mpjpe_mm"], 1)) for x in (true, corrected, left)])
+    figures["three of Shelf's cameras, one late and one rotated"] = (
+        f"PCP {left['pcp']:.1f}; corrected {corrected['pcp']:.1f}; sound {true['pcp']:.1f}"
+    )
     assert corrected["pcp"] > true["pcp"] - 0.5 and corrected["mpjpe_mm"] < true["mpjpe_mm"] + 3
 
 
-def test_the_treadmills_cameras_are_corrected(data):
+def test_the_treadmills_cameras_are_corrected(data, figures):
     detections, rig = detect_take(data / "treadmill-one")
     errors = []
     for options in {"sync": "none", "rig_mode": "fixed"}, {}:
@@ -170,11 +192,11 @@ def test_the_treadmills_cameras_are_corrected(data):
             for v, camera in enumerate(matches.rig.cameras)
         ]
         errors.append(1000 * np.nanmean(metres))
-    print(f"mean reprojection error {errors[0]:.1f} mm as given, {errors[1]:.1f} mm corrected")
+    figures["`treadmill-one`"] = f"reprojection error {errors[0]:.0f} mm; corrected {errors[1]:.0f}"
     assert errors[1] < 0.7 * errors[0]
 
 
-def test_opencaps_phones_are_synchronised(data):
+def test_opencaps_phones_are_synchronised(data, figures):
     detections, rig = detect_take(data / "opencap-walk")
     reference = np.load(data / "opencap-walk" / "reference.npz")
     columns = [list(reference["joint_names"]).index(name) for name in LIMB_JOINTS]
@@ -184,11 +206,13 @@ def test_opencaps_phones_are_synchronised(data):
         ours = limb_joints(mocap.refine(mocap.complete(mocap.mask(motion))))[reference["frames"]]
         gaps = np.linalg.norm(ours - reference["positions"][:, columns], axis=-1)
         distances.append(1000 * np.nanmean(gaps))
-    print(f"from OpenCap's result: {distances[0]:.1f} mm unsynchronised, {distances[1]:.1f} mm")
+    figures["`opencap-walk`"] = (
+        f"{distances[0]:.0f} mm from OpenCap's result; synchronised {distances[1]:.0f}"
+    )
     assert distances[1] < 0.8 * distances[0]
 
 
-def test_any_three_zju_views_calibrate_themselves(data):
+def test_any_three_zju_views_calibrate_themselves(data, figures):
     detections, rig = detect_take(data / "zju")
     whole = limb_joints(triangulate(mocap.match(detections, rig)))
     for views, starts in zip(
@@ -208,5 +232,8 @@ def test_any_three_zju_views_calibrate_themselves(data):
         errors = [
             a.focal / b.focal - 1 for a, b in zip(found.rig.cameras, given.rig.cameras, strict=True)
         ]
-        print(f"{true:.1f} and {ours:.1f} mm; focal {np.round(errors, 3)} +- {np.round(sigmas, 3)}")
+        figures[f"`--height` on `zju`'s cameras {', '.join(view.name for view in views)}"] = (
+            f"{ours:.0f} mm from four calibrated ones; "
+            f"focal lengths within {np.abs(errors).max():.0%}"
+        )
         assert ours < true + 3 and (np.abs(errors) < 3 * np.array(sigmas)).all()
