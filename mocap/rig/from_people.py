@@ -158,7 +158,7 @@ def _typical_priors(
         return priors, ()
     return priors, (
         f"The keypoints do not state the image size; they reach {width}x{height}. "
-        '`size="WIDTHxHEIGHT"` gives better intrinsics.',
+        '`mocap calibrate people` with `size="WIDTHxHEIGHT"` gives better intrinsics.',
     )
 
 
