@@ -25,8 +25,8 @@ from mocap.stages.anatomy.features import INPUTS, MOVED, describe, mirrored
 from mocap.stages.detection.blazepose.pose import JOINT_NAMES
 from mocap.stages.matching.joint_set import swap_orders
 
-_SHARDS = 32
-_WIDTH, _EPOCHS, _BATCH = 256, 60, 512
+_SHARDS = 96
+_WIDTH, _EPOCHS, _BATCH = 256, 30, 512
 _LEARNING_RATE, _WEIGHT_DECAY = 6e-3, 0.2
 _DROPOUT = 0.1
 _SHRINKAGE_WEIGHT = 5.0  # Tuned on the rendered `val` takes.
