@@ -1,4 +1,4 @@
-"""Augmentation of clean motion [T, 19, 3]: other builds, asymmetric gaits, treadmills and slopes.
+"""Augmentation of clean motion [T, 19, 3]: other builds, unusual gaits, treadmills and slopes.
 
 None of it makes a planted foot slide. The ranges give varied people who still look
 like people.
@@ -9,11 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from mmdm import body
-from mocap.geometry.vectors import axis_angle_rotation, dot, length, orthonormal_frame, unit
+from mocap.geometry.vectors import axis_angle_rotation, dot, length, orthonormal_frame, ramp, unit
 
 _SHOULDERS, _KNEES, _ANKLES = (body.indices(part) for part in ("shoulder", "knee", "ankle"))
 _ARMS, _SOLES = body.indices("elbow", "wrist"), body.indices("heel", "big_toe")
 _UPPER_BODY = body.indices("nose", "ear", "shoulder", "elbow", "wrist")
+_ABOVE_KNEES = [*_UPPER_BODY, *body.HIPS]
 _FEET = body.FEET.reshape(-1, 2)
 _SIDES = np.array([[1, 1, 1], [-1, 1, 1]])  # an offset for the left side, and for the right
 
@@ -25,9 +26,17 @@ _UPPER_BODY_SIGMA, _HIP_SIGMA, _SHOULDER_SIGMA = (0.004, 0.025, 0.015), (0.012, 
 _ONE_SIDED = body.indices("nose", "ear", "shoulder", "hip")
 _ONE_SIDED_SIGMA = np.where(np.isin(_ONE_SIDED, body.TORSO), 0.014, 0.008)[:, None]
 _ARM_POSTURE_PROBABILITY, _ARM_POSTURE_SIGMA = 0.3, 0.2  # radians
-_GAIT_PROBABILITY, _MIN_HIP_HEIGHT = 0.25, 0.65  # metres above the lower ankle: upright
+_GAIT_PROBABILITY, _MIN_HIP_HEIGHT = 0.3, 0.65  # metres above the lower ankle: upright
 _MAX_CROUCH, _MAX_FOOT_LIFT, _LIFT_CHANGE = 0.1, 0.25, 0.4  # metres, metres, relative
 _KNEE_BIAS = 0.03  # metres forward, which decide how a straight knee bends
+_CROUCH_PROBABILITY, _TOE_WALKING_PROBABILITY = 0.6, 0.35  # among the varied gaits
+_MAX_HEEL_RISE = np.radians(35)
+# A knee's offset is its distance from the line between hip and ankle. A centimetre is 2.7 degrees.
+# CMU's skeletons stand with their knees bent by over 20 degrees, and real people by about 4. So
+# a leg's least offset, unless it is a crouch's, is mostly moved to this mean and deviation.
+_STRAIGHT_PROBABILITY, _LEAST_OFFSET, _CROUCH_OFFSET = 0.9, (0.005, 0.014), 0.16
+# A hyperextended knee lies up to so many metres further back, which fades between two offsets.
+_HYPEREXTENSION_PROBABILITY, _MAX_KNEE_RETREAT, _RETREAT_FADE = 0.12, 0.09, (0.04, 0.17)
 _TILT_PROBABILITY, _TILT_SIGMA = 0.3, 0.03  # radians: the up axis is seldom exact
 _TREADMILL_PROBABILITY = 0.12
 
@@ -54,8 +63,12 @@ def vary_person(motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
             arm, shoulder = _ARMS[side::2], out[:, [_SHOULDERS[side]]]
             out[:, arm] = shoulder + (out[:, arm] - shoulder) @ rotation
     hip_height = hips[..., 2].mean(1) - motion[:, _ANKLES, 2].min(1)
+    _straighten_knees(out, to_world[:, None, 0], rng)
     if rng.random() < _GAIT_PROBABILITY and np.median(hip_height) > _MIN_HIP_HEIGHT:
         _vary_gait(out, to_world[:, None, 0], rng)
+    offsets, forward = _knee_offsets(out, to_world[:, None, 0])
+    retreat = _MAX_KNEE_RETREAT * _draw_sides(_HYPEREXTENSION_PROBABILITY, rng)
+    out[:, _KNEES] -= (retreat * (1 - ramp(offsets, *_RETREAT_FADE)))[..., None] * forward
     return np.where(np.isfinite(out), out, motion)
 
 
@@ -85,14 +98,53 @@ def _scale_limbs(motion: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return out
 
 
-def _vary_gait(motion: np.ndarray, left: np.ndarray, rng: np.random.Generator) -> None:
-    """Lower the body and change each foot's lift, in place; the knees follow by two-bone IK."""
+def _knee_offsets(motion: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each knee's signed offset [T, 2], and the direction [T, 2, 3] in which it bends."""
     hip, knee, ankle = motion[:, body.HIPS], motion[:, _KNEES], motion[:, _ANKLES]
-    thigh, shank, leg = length(knee - hip), length(ankle - knee), unit(ankle - hip)
-    bend = knee - hip - dot(knee - hip, leg)[..., None] * leg + _KNEE_BIAS * np.cross(leg, left)
-    motion[:, [*_UPPER_BODY, *body.HIPS], 2] -= _MAX_CROUCH * rng.random() ** 2
+    leg = unit(ankle - hip)
+    offset = knee - hip - dot(knee - hip, leg)[..., None] * leg
+    ahead = unit(np.cross(leg, left))
+    # A knee that is slightly behind the line still bends forwards.
+    bias = _KNEE_BIAS + (-dot(offset, ahead)).clip(0, _KNEE_BIAS)
+    forward = unit(offset + bias[..., None] * ahead)
+    return dot(offset, forward), forward
+
+
+def _straighten_knees(motion: np.ndarray, left: np.ndarray, rng: np.random.Generator) -> None:
+    """Move the knees back, in place, nearly as shorter bones would between the same joints."""
+    offsets, forward = _knee_offsets(motion, left)
+    least = np.quantile(offsets, 0.05, axis=0)
+    if rng.random() < _STRAIGHT_PROBABILITY:
+        excess = (least - rng.normal(*_LEAST_OFFSET)).clip(0) * (least < _CROUCH_OFFSET)
+        ratios = (offsets / least.clip(0.01)).clip(1)
+        motion[:, _KNEES] -= (2 * excess / (1 + ratios**2))[..., None] * forward
+
+
+def _draw_sides(probability: float, rng: np.random.Generator) -> np.ndarray:
+    """[2] how much each leg has a trait, from 0 to 1. One leg alone has it as often as both do."""
+    sides = rng.choice([(1, 0), (0, 1), (1, 1), (1, 1)])
+    return (rng.random() < probability) * sides * rng.uniform(0.2, 1) * rng.uniform(0.8, 1, 2)
+
+
+def _raise_heels(motion: np.ndarray, angles: np.ndarray) -> None:
+    """Turn each foot about its toe by `angles` [2], and move the body with the ankles, in place."""
+    offsets = motion[:, _FEET] - motion[:, _FEET[-1:]]  # ankles, heels and toes
+    turned = np.cross(unit(np.cross(offsets[:, 1], offsets[:, 0]))[:, None], offsets)
+    cosines, sines = np.cos(angles)[:, None], np.sin(angles)[:, None]
+    moves = np.nan_to_num(offsets * (cosines - 1) + turned * sines)
+    motion[:, _FEET] += moves
+    motion[:, _ABOVE_KNEES] += moves[:, 0, angles.argmin()].mean(axis=0)
+
+
+def _vary_gait(motion: np.ndarray, left: np.ndarray, rng: np.random.Generator) -> None:
+    """Lower the body, and lift the feet and heels, in place; the knees follow by two-bone IK."""
+    hip, knee, ankle = motion[:, body.HIPS], motion[:, _KNEES], motion[:, _ANKLES]
+    thigh, shank, (_, bend) = length(knee - hip), length(ankle - knee), _knee_offsets(motion, left)
+    if rng.random() < _CROUCH_PROBABILITY:
+        motion[:, _ABOVE_KNEES, 2] -= _MAX_CROUCH * rng.random() ** 2
     lift = np.clip(ankle[..., 2] - np.quantile(ankle[..., 2], 0.1), 0, _MAX_FOOT_LIFT)
     motion[:, _FEET, 2] += (lift * rng.uniform(-_LIFT_CHANGE, _LIFT_CHANGE, 2))[:, None]
+    _raise_heels(motion, _MAX_HEEL_RISE * _draw_sides(_TOE_WALKING_PROBABILITY, rng))
 
     hip, ankle = motion[:, body.HIPS], motion[:, _ANKLES]
     leg, span = unit(ankle - hip), np.maximum(length(ankle - hip), 0.05)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from mmdm import body
+from mocap.geometry.vectors import angle_between
 from mocap.research.training.augmentation import vary_person
 from mocap.research.training.clips import TrainingClip, cut_out_jumps, label_contacts
 
@@ -15,6 +16,29 @@ def test_another_person_keeps_planted_feet_and_steady_bones(pose_body, seed):
     assert np.abs(varied - motion).max() > 0.005
     assert np.ptp(varied[:, body.FEET], axis=0).max() < 0.01
     assert np.ptp(body.bone_lengths(varied)[:, body.RIGID], axis=0).max() < 0.035
+
+
+def test_some_people_stand_on_their_toes_or_hyperextend_a_knee(pose_body):
+    standing = pose_body(4, hip=2, knee=4, ankle=2)
+    people = np.array([vary_person(standing, np.random.default_rng(s))[0] for s in range(200)])
+    hip, knee, ankle, heel, toe = (
+        people[:, body.indices(f"left_{part}")[0]]
+        for part in ("hip", "knee", "ankle", "heel", "big_toe")
+    )
+    forward = np.sign((toe - heel)[0, :2])
+    assert 0.02 < np.mean((heel - toe)[:, 2] > 0.05) < 0.15
+    assert 0.02 < np.mean((knee - (hip + ankle) / 2)[:, 0] * forward[0] < -0.03) < 0.15
+    assert np.ptp(toe[:, 2]) < 0.05
+
+
+def test_most_people_stand_with_straight_knees_and_a_crouch_stays_one(pose_body):
+    def flexion(knee):
+        motion = pose_body(4, hip=knee / 2, knee=knee, ankle=knee / 2)
+        people = np.array([vary_person(motion, np.random.default_rng(s))[0] for s in range(100)])
+        hips, knees, ankles = (people[:, body.indices(part)] for part in ("hip", "knee", "ankle"))
+        return np.median(np.degrees(angle_between(knees - hips, ankles - knees)))
+
+    assert flexion(25) < 12 and 55 < flexion(60) < 70
 
 
 def test_contacts_mark_resting_feet_and_free_flight():
