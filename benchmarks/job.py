@@ -65,6 +65,7 @@ def time_stages(first: list[object], out: Path, method: str) -> dict[str, Cost]:
         ["mask"],
         ["complete", "--method", method],
         ["refine"],
+        ["fit"],
         ["report"],
         ["export", "--format", "trc,c3d,bvh,glb,csv"],
     ]

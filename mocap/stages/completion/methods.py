@@ -63,13 +63,12 @@ def open_method(settings: RefineSettings) -> Iterator[tuple[Method, int]]:
     method = load_method(settings)
     with ExitStack() as stack:
         # The models' operations are too small to share between threads, so windows run in parallel.
-        limits = stack.enter_context(threadpool_limits(1, "blas"))
-        threads = limits.get_original_num_threads().get("blas") or usable_cores()
+        stack.enter_context(threadpool_limits(1, "blas"))
         if "torch" in sys.modules:
             from mmdm.devices import one_thread
 
             stack.enter_context(one_thread())
-        yield method, min(threads, _MAX_THREADS)
+        yield method, min(usable_cores(), _MAX_THREADS)
 
 
 def load_method(settings: RefineSettings) -> Method:
