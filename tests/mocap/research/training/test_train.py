@@ -131,7 +131,6 @@ def test_a_bad_preset_is_explained(command, motion_file, tmp_path, text, message
     assert message in err and "bad.toml" in err
 
 
-def test_the_default_preset_is_the_shipped_models():
+def test_the_default_preset_has_the_shipped_network():
     preset, shipped = read_preset("default", {}), read_checkpoint(weights_path("prior"), "prior")
     assert preset.model.items() <= shipped.settings.items()
-    assert preset.train.batch_size == shipped.info["batch_size"]

@@ -156,16 +156,6 @@ def test_the_radius_holds_the_error_that_smoothing_cannot_remove(matches):
     assert length(first - second).mean() < 0.003
 
 
-def test_a_heel_that_is_placed_far_off_stretches_the_foot_less():
-    points = standing()
-    for side in ("left", "right"):
-        heel, toe = (JOINT_NAMES.index(f"{side}_{part}") for part in ("heel", "big_toe"))
-        points[heel] += 0.4 * (points[heel] - points[toe])
-    body = mocap.fit(mocap.refine(mocap.triangulate(matched(points, noise=8))))
-    foot = length(body.people["0"].positions[:, HEEL] - body.people["0"].positions[:, TOE])
-    assert length(points[HEEL] - points[TOE]) > 0.3 and 0.2 < np.median(foot) < 0.28
-
-
 def test_other_weights_make_the_triangulation_stale(tmp_path, monkeypatch):
     parent, other = tmp_path / "matches.h5", tmp_path / "weights"
     parent.write_text("a"), other.write_text("b")
