@@ -50,8 +50,9 @@ def lift_view(view: OneView) -> tuple[np.ndarray, np.ndarray]:
     right = np.cross(forward, Z_UP)
     axes = orthonormal_frame(right, np.cross(forward, right))
     rays, rows = (view.points - view.camera) @ axes, np.flatnonzero(shows_person(view.points))
-    rays, times = (rays / rays[..., 2:])[rows], rows / FPS
-    sighting = Sighting(times, rays, view.confidence[rows], lift(rays, times, axes[2]))
+    plane, confidence = rays[..., :2] / rays[..., 2:], view.confidence[..., None]
+    cues = np.concatenate([plane, confidence + 0 * plane[..., :1], np.nan * confidence], -1)[rows]
+    sighting = Sighting(rows / FPS, cues, lift(cues, rows / FPS, axes[2]))
     points, covariance = np.full_like(view.points, np.nan), view.covariance.copy()
     points[rows] = view.camera + sighting.points @ axes.T
     directions = unit(points[rows] - view.camera)

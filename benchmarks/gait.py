@@ -1,4 +1,4 @@
-"""Gait events and joint centres against gait laboratories' own: python -m benchmarks.gait
+"""Gait events against gait laboratories' own: python -m benchmarks.gait
 
 An event's reference is the one stored in a C3D file, or the time at which a force plate's
 vertical force crosses 20 N. Zeni et al.'s coordinate method (2008) is scored beside ours.
@@ -21,9 +21,6 @@ from benchmarks.results import publish
 from mocap.body.signals import low_pass, true_runs
 from mocap.data import Motion
 from mocap.geometry.vectors import align_up
-from mocap.io.joint_names import standard_names
-from mocap.io.motion.import_3d import READERS
-from mocap.io.motion.marker_sets import add_joint_centres
 from mocap.research.simulation.camera_ring import UP, ring_rig
 from mocap.research.simulation.scene import simulate_detections
 from mocap.skeleton import BODY_JOINTS, SIDES
@@ -173,37 +170,6 @@ def _event_rows(lab: Path, quick: bool) -> Iterator[Sequence[object]]:
             yield name, method, count, *cells, mean, len(result.missed), result.added
 
 
-def _centre_rows(lab: Path) -> Iterator[Sequence[object]]:
-    """Hide a file's own centres and medial markers, and estimate the centres from the rest."""
-    hidden = (
-        "JC",
-        "JC_reg",
-        "FEP",
-        "FEO",
-        "TIO",
-        "HUP",
-        "HUO",
-        "RAO",
-        "MEK",
-        "MM",
-        "_mknee",
-        "_mankle",
-    )
-    for name in ("crouch/walk.c3d", "treadmill/walk.c3d", "gait-lab/static1.trc"):
-        file = READERS[Path(name).suffix](lab / name)
-        labels = tuple("" if label.endswith(hidden) else label for label in file.labels)
-        versions = [add_joint_centres(f, {}, name) for f in (file, replace(file, labels=labels))]
-        own, estimated = (
-            dict(zip(standard_names(f.labels), f.positions[:].swapaxes(0, 1), strict=True))
-            for f in versions
-        )
-        cells = []
-        for part in ("hip", "knee", "ankle"):
-            errors = [own[f"{side}_{part}"] - estimated[f"{side}_{part}"] for side in SIDES]
-            cells.append(f"{np.nanmean(np.linalg.norm(errors, axis=-1)):.0f}")
-        yield name, *cells
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("MOCAP_DATA", "data"))
@@ -221,9 +187,6 @@ def main() -> None:
     rows = [(name, len(result.events)) for name, result in zip(NO_GAIT, found, strict=True)]
     note = "Jumps, standing, rising from a chair and squats should give none."
     publish(_TOPIC, "Gait events where there is no gait", ["recording", "events"], rows, note)
-    header = ["recording", "hip", "knee", "ankle"]
-    note = "Millimetres from the file's own centres, which are hidden with its medial markers."
-    publish(_TOPIC, "Joint centres from skin markers", header, _centre_rows(lab), note)
 
 
 if __name__ == "__main__":
