@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import tarfile
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -18,10 +19,11 @@ import numpy as np
 
 import mocap
 from benchmarks import pose2sim, processes
+from benchmarks.monocular import sliding
 from benchmarks.results import publish
 from mocap.body import observations, registration, terms
 from mocap.body.stage import fit
-from mocap.data import Matches, Motion, Track
+from mocap.data import Body, Matches, Motion, Track
 from mocap.geometry.vectors import Z_UP, align_up
 from mocap.research.simulation.camera_ring import ring_rig
 from mocap.research.simulation.scene import simulate_detections
@@ -50,6 +52,8 @@ _GROUPS = {
 _CAMERA_DISTANCE, _FRAME_STEP = 4.5, 2  # metres; the cameras take every second frame, 50 a second
 _PARTS = ("accuracy", "ablation", "pose2sim")
 _ABLATED = ("joint centres", "skin markers", "filmed")
+_PLACE = ("pelvis_tx", "pelvis_ty", "pelvis_tz")
+_JUMP = 45  # degrees in a frame
 Table = dict[str, np.ndarray]  # a .mot's columns by name
 
 
@@ -132,16 +136,16 @@ def _no_residual(_: object, posed: terms.Posed) -> terms.Residual:
 
 def switches() -> Iterator[tuple[str, AbstractContextManager]]:
     """Each part of the fit, and a context in which it is off."""
-    for term in (
-        "Reprojection",
-        "Smoothness",
-        "GimbalDamping",
-        "SlowTwist",
-        "FootContact",
-        "JointLimits",
-        "PosePrior",
-    ):
-        yield term, patch.object(getattr(terms, term), "residual", _no_residual)
+    for name, term in {
+        "reprojection": terms.Reprojection,
+        "smoothness": terms.Smoothness,
+        "gimbal damping": terms.GimbalDamping,
+        "slow twist": terms.SlowTwist,
+        "foot contact": terms.FootContact,
+        "joint limits": terms.JointLimits,
+        "the pose prior": terms.PosePrior,
+    }.items():
+        yield name, patch.object(term, "residual", _no_residual)
     yield "the covariances' shape", patch.object(observations, "_ISOTROPIC_SHARE", 1.0)
     yield "marker registration", patch.object(registration, "_ROUNDS", 0)
     yield "other skin markers", patch.object(registration, "_MAX_WANDER", 0.0)
@@ -157,17 +161,41 @@ def show_accuracy(results: Mapping[str, np.ndarray]) -> None:
     publish("The body", "Joint angles against a gait laboratory", ["input", *_GROUPS], rows, note)
 
 
-def show_ablation(takes: Mapping[str, list[Take]], lab: Path) -> None:
-    def row(label: str) -> list[str]:
+def angle_steps(body: Body) -> np.ndarray:
+    """[T - 1, A] the change of each angle from one frame to the next, in degrees."""
+    angles = [values for name, values in body.coordinates("0").items() if name not in _PLACE]
+    return (np.diff(angles).T + 180) % 360 - 180
+
+
+def show_ablation(takes: Mapping[str, list[Take]], lab: Path, accad: Path) -> None:
+    with tarfile.open(accad) as archive, tempfile.TemporaryDirectory() as folder:
+        archive.extractall(folder, filter="data")
+        clips = [mocap.import_path(path) for path in Path(folder).rglob("Female1*.bvh")]
+
+    def row(label: str) -> list[object]:
         errors = (score_takes(takes[kind], lab) for kind in _ABLATED)
-        return [label, *(f"{each[0]:.2f} / {each[-1]:.2f}" for each in errors)]
+        filmed = [fit(take.motion, matches=take.matches) for take in takes["filmed"]]
+        jitter = np.mean([np.nanmean(abs(np.diff(angle_steps(b), axis=0))) for b in filmed])
+        return [
+            label,
+            *(f"{each[0]:.2f} / {each[-1]:.2f}" for each in errors),
+            f"{jitter:.2f}",
+            f"{np.mean([sliding(body) for body in filmed]):.1f}",
+            sum((abs(angle_steps(fit(clip))) > _JUMP).any(axis=1).sum() for clip in clips),
+        ]
 
     rows = [row("nothing")]
     for part, switch in switches():
         with switch:
             rows.append(row(part))
-    note = "The same error, over the 13 coordinates / over the arms, with one part switched off."
-    publish("The body", "What each part of the fit adds", ["without", *_ABLATED], rows, note)
+    note = (
+        "The same error, over the 13 coordinates / over the arms, with one part switched off. "
+        "Jitter, in degrees a frame squared, and the sliding of resting feet are of the filmed "
+        f"trials. Jumps are frames of ACCAD's Female1 in which an angle changes by over {_JUMP} "
+        "degrees."
+    )
+    header = ["without", *_ABLATED, "jitter", "sliding cm/s", "jumps"]
+    publish("The body", "What each part of the fit adds", header, rows, note)
 
 
 def load_takes(lab: Path, seeds: int) -> dict[str, list[Take]]:
@@ -200,7 +228,7 @@ def main() -> None:
             results["joint centres, Pose2Sim"] = pose2sim_errors(takes["joint centres"], lab)
         show_accuracy(results)
     if "ablation" in parts:
-        show_ablation(takes, lab)
+        show_ablation(takes, lab, arguments.data / "motion" / "accad.tar.xz")
 
 
 if __name__ == "__main__":
