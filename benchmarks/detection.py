@@ -22,7 +22,7 @@ from mocap.io.downloads import fetch
 from mocap.io.video.sources import find_sources
 from mocap.parallel import usable_cores
 from mocap.pipeline.recovery import recover
-from mocap.research.evaluation.datasets import load_truth
+from mocap.research.evaluation.datasets import FPS, load_truth
 from mocap.research.evaluation.protocol import score
 from mocap.rig.keypoint_arrays import dense
 from mocap.rig.prepare import prepare_rig
@@ -75,7 +75,8 @@ def count_performers(data: Path, quick: bool) -> Iterator[Row]:
 
 def score_shelf_images(data: Path, quick: bool) -> Iterator[Row]:
     rig, truth = read_rig(data / "shelf" / "calibration_shelf.json"), load_truth("shelf", data)
-    for label, found in _with_and_without_recovery(find_sources(data / "shelf"), rig, quick):
+    images = find_sources(data / "shelf")
+    for label, found in _with_and_without_recovery(images, rig, quick, FPS):
         motion, shown = triangulate(_match(found, rig)), truth.frames == found.views[0].frames[0]
         result = score(
             motion, replace(truth, frames=truth.frames[shown], positions=truth.positions[shown])
@@ -85,12 +86,12 @@ def score_shelf_images(data: Path, quick: bool) -> Iterator[Row]:
 
 
 def _with_and_without_recovery(
-    sources: dict[str, Path], rig: Rig, quick: bool
+    sources: dict[str, Path], rig: Rig, quick: bool, fps: float | None = None
 ) -> Iterator[tuple[str, Detections]]:
     with tempfile.TemporaryDirectory() as folder:
-        yield "", detect(sources, rig=rig, second_pass=recover, resume_dir=Path(folder))
+        yield "", detect(sources, rig=rig, second_pass=recover, fps=fps, resume_dir=Path(folder))
         if not quick:
-            yield ", each view alone", detect(sources, resume_dir=Path(folder))
+            yield ", each view alone", detect(sources, fps=fps, resume_dir=Path(folder))
 
 
 def _match(found: Detections, rig: Rig) -> Matches:
