@@ -51,7 +51,11 @@ def main() -> None:
     motions = [load(out / f"{stage}.h5") for stage in ("triangulated", "refined")]
     rows = [row for motion in motions for row in score_hands(load(out / "matches.h5"), motion)]
     header = ("hand", "frames measured", "bone lengths vary by", "at the other wrist", "mirrored")
-    publish("Detection", "Hands", header, rows, f"The main person of `{out.name}`, with `--hands`.")
+    note = (
+        f"The main person of `{out.name}`, with `--hands` and no ground truth. The hand detector's "
+        "constants were tuned on `desk`."
+    )
+    publish("Detection", "Hands", header, rows, note)
 
 
 if __name__ == "__main__":
