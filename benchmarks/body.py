@@ -22,6 +22,7 @@ from benchmarks import pose2sim, processes
 from benchmarks.monocular import sliding
 from benchmarks.results import publish
 from mocap.body import observations, registration, terms
+from mocap.body.model import PELVIS_POSITION
 from mocap.body.stage import fit
 from mocap.data import Body, Matches, Motion, Track
 from mocap.geometry.vectors import Z_UP, align_up
@@ -52,7 +53,6 @@ _GROUPS = {
 _CAMERA_DISTANCE, _FRAME_STEP = 4.5, 2  # metres; the cameras take every second frame, 50 a second
 _PARTS = ("accuracy", "ablation", "pose2sim")
 _ABLATED = ("joint centres", "skin markers", "filmed")
-_PLACE = ("pelvis_tx", "pelvis_ty", "pelvis_tz")
 _JUMP = 45  # degrees in a frame
 Table = dict[str, np.ndarray]  # a .mot's columns by name
 
@@ -104,11 +104,18 @@ def refined(motion: Motion) -> Motion:
     return mocap.refine(mocap.complete(motion))
 
 
+def fit_takes(takes: Iterable[Take]) -> dict[Take, Body]:
+    return {take: fit(take.motion, matches=take.matches) for take in takes}
+
+
 def score_takes(takes: Iterable[Take], lab: Path) -> np.ndarray:
+    return score_bodies(fit_takes(takes), lab)
+
+
+def score_bodies(bodies: Mapping[Take, Body], lab: Path) -> np.ndarray:
     """[_GROUPS] our errors, averaged over the takes."""
     errors = []
-    for take in takes:
-        body = fit(take.motion, matches=take.matches)
+    for take, body in bodies.items():
         person = next(iter(body.people))
         ours = body.coordinates(person) | {"time": body.times(person) + take.start}
         errors.append(score(ours, read_mot(lab / f"{take.trial}.mot")))
@@ -163,7 +170,8 @@ def show_accuracy(results: Mapping[str, np.ndarray]) -> None:
 
 def angle_steps(body: Body) -> np.ndarray:
     """[T - 1, A] the change of each angle from one frame to the next, in degrees."""
-    angles = [values for name, values in body.coordinates("0").items() if name not in _PLACE]
+    coordinates = body.coordinates("0")
+    angles = [values for name, values in coordinates.items() if name not in PELVIS_POSITION]
     return (np.diff(angles).T + 180) % 360 - 180
 
 
@@ -173,8 +181,9 @@ def show_ablation(takes: Mapping[str, list[Take]], lab: Path, accad: Path) -> No
         clips = [mocap.import_path(path) for path in Path(folder).rglob("Female1*.bvh")]
 
     def row(label: str) -> list[object]:
-        errors = (score_takes(takes[kind], lab) for kind in _ABLATED)
-        filmed = [fit(take.motion, matches=take.matches) for take in takes["filmed"]]
+        bodies = {kind: fit_takes(takes[kind]) for kind in _ABLATED}
+        errors = (score_bodies(own, lab) for own in bodies.values())
+        filmed = bodies["filmed"].values()
         jitter = np.mean([np.nanmean(abs(np.diff(angle_steps(b), axis=0))) for b in filmed])
         return [
             label,
