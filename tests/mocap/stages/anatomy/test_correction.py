@@ -156,6 +156,18 @@ def test_the_radius_holds_the_error_that_smoothing_cannot_remove(matches):
     assert length(first - second).mean() < 0.003
 
 
+def test_a_heel_that_is_placed_far_off_stretches_the_foot_less():
+    points = standing()
+    usual = length(points[HEEL] - points[TOE])
+    for side in ("left", "right"):
+        heel, toe = (JOINT_NAMES.index(f"{side}_{part}") for part in ("heel", "big_toe"))
+        points[heel] += 0.4 * (points[heel] - points[toe])
+    refined = mocap.refine(mocap.triangulate(matched(points, noise=8)))
+    tracks = (motion.people["0"].positions for motion in (refined, mocap.fit(refined)))
+    measured, fitted = (np.median(length(p[:, HEEL] - p[:, TOE])) for p in tracks)
+    assert usual < fitted < measured - 0.008
+
+
 def test_other_weights_make_the_triangulation_stale(tmp_path, monkeypatch):
     parent, other = tmp_path / "matches.h5", tmp_path / "weights"
     parent.write_text("a"), other.write_text("b")
