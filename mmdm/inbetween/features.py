@@ -104,6 +104,15 @@ def decode(features: Tensor, placement: Placement) -> JointPoses:
     return JointPoses(points + placement.origin[:, None, None], rotations)
 
 
+def mirror_features(features: Tensor) -> Tensor:
+    """The features [B, T, 22, 12] of the motion's mirror image."""
+    # A vector's y changes its sign. A rotation's y column still points left, so its x and z do.
+    signs = features.new_tensor([1, -1, 1] * 3 + [-1, 1, -1])
+    mirrored = features[:, :, smpl.MIRRORED_JOINTS] * signs
+    mirrored[:, :, PELVIS, CONTACTS] = features[:, :, PELVIS, CONTACTS][..., [1, 0, 3, 2]]
+    return mirrored
+
+
 def joint_positions(features: Tensor) -> Tensor:
     """[B, T, 22, 3] with the pelvis's position added to the other joints'."""
     root = features[:, :, :1, POSITION]

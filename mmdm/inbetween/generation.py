@@ -24,6 +24,7 @@ from mmdm.inbetween.features import (
     decode,
     encode,
     known_frames,
+    mirror_features,
 )
 from mmdm.inbetween.network import KIND, Condition, Denoiser, InbetweenModelSettings
 from mmdm.inbetween.postprocessing import clean_up
@@ -146,12 +147,15 @@ def sample(
     projection = net.projection(condition.emphasis)
     shape = baseline[:, GAP].shape
     noisy = sampling.variety * draw_noise(shape, generator, device)
-    wiener = None
+    wiener, is_told = None, condition.words.any() or condition.actions.any()
     for step, previous in schedule.ddim_timesteps(sampling.steps):
         correction, gradient = _predict(
             net, noisy, step, condition, baseline, sampling.guidance > 0
         )
-        if sampling.text_scale != 1 and (condition.words.any() or condition.actions.any()):
+        if not is_told:  # The mean with the mirror image is more accurate, but has no side.
+            mirrored = _predict_mirrored(net, noisy, step, condition) - baseline
+            correction = (correction + mirrored) / 2
+        elif sampling.text_scale != 1:
             untold = condition._replace(words=0 * condition.words, actions=0 * condition.actions)
             plain, _ = _predict(net, noisy, step, untold, baseline, guided=False)
             correction = torch.lerp(plain, correction, sampling.text_scale)
@@ -187,3 +191,11 @@ def _predict(
         residual = known_frames(baseline + correction - condition.features) / net.deviation
         (gradient,) = torch.autograd.grad(residual.flatten(1).norm(dim=1).sum(), noisy)
     return correction.detach(), gradient
+
+
+def _predict_mirrored(net: Denoiser, noisy: Tensor, step: int, condition: Condition) -> Tensor:
+    """The features that are predicted for the mirror image, mirrored back."""
+    condition = condition._replace(features=mirror_features(condition.features))
+    baseline = net.baseline(condition.features, condition.rate)
+    correction, _ = _predict(net, mirror_features(noisy), step, condition, baseline, guided=False)
+    return mirror_features(baseline + correction)

@@ -215,8 +215,14 @@ RULES: dict[str, Callable[[Signals], Iterator[Occurrence] | list[Occurrence]]] =
 
 
 def find_standing(s: Signals) -> list[tuple[int, int]]:
-    """The first frame and the stop of each stretch in which the person stands at ease."""
-    feet_level = np.ptp(s.ankles[..., 2], axis=1) < 0.05
+    """The first frame and the stop of each stretch in which the person stands.
+
+    Any stance counts, since a model ignores its label in those that it never saw with one. Standing
+    at ease is cut into stretches of its own, which makes it about half of all.
+    """
+    step = np.ptp(s.ankles[..., 2], axis=1)
+    stands = (s.hip_height > 0.7) & (s.lean < 35) & (s.speed < 0.2) & (step < 0.15)
     feet_near = _norm(s.ankles[:, _LEFT] - s.ankles[:, _RIGHT]) < 0.55
     hands_low = (s.hand_height < -0.15).all(axis=1)
-    return _runs(s.upright & (s.speed < 0.12) & feet_level & feet_near & hands_low, 20)
+    at_ease = s.upright & (step < 0.05) & feet_near & hands_low
+    return _runs(stands & at_ease, 20) + _runs(stands & ~at_ease, 20)

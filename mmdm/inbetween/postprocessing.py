@@ -42,8 +42,8 @@ def clean_up(poses: JointPoses, contacts: Tensor | None) -> JointPoses:
     positions, rotations = poses.positions.clone(), poses.rotations.clone()
     if contacts is not None:
         shift = _solve_footskate(positions, contacts)
-        positions[:, GAP, smpl.ANKLES, :2] += shift
-        positions[:, GAP, smpl.FOOT_TIPS, :2] += shift
+        positions[:, GAP, smpl.ANKLES] += shift
+        positions[:, GAP, smpl.FOOT_TIPS] += shift
     positions[:, GAP] = _restore_trunk(positions)
     positions[:, GAP] = _restore_limb_lengths(positions)
     for start, end in smpl.LIMB_BONES:
@@ -55,12 +55,12 @@ def clean_up(poses: JointPoses, contacts: Tensor | None) -> JointPoses:
 
 
 def _solve_footskate(positions: Tensor, contacts: Tensor) -> Tensor:
-    """The smallest smooth horizontal shift [B, gap, side, 2] that holds planted feet still."""
+    """The smallest smooth shift [B, gap, side, 3] that holds planted feet still."""
     low, high = _CONTACT_RAMP
     weight = _SLIDING_WEIGHT * smoothstep(((contacts - low) / (high - low)).clamp(0, 1))
     weight = torch.minimum(weight[:, 1:], weight[:, :-1]).unflatten(2, (2, 2))  # ankle or toe, side
-    steps = positions[:, :, smpl.FEET, :2].diff(dim=1).unflatten(2, (2, 2))
-    sliding = (weight[..., None] * steps).sum(dim=2).transpose(1, 2)  # [B, side, T - 1, 2]
+    steps = positions[:, :, smpl.FEET].diff(dim=1).unflatten(2, (2, 2))
+    sliding = (weight[..., None] * steps).sum(dim=2).transpose(1, 2)  # [B, side, T - 1, 3]
     free = torch.eye(positions.shape[1], dtype=positions.dtype)[:, GAP]
     first, second = free.diff(dim=0), free.diff(n=2, dim=0)
     sliding_term = first.T @ (weight.sum(dim=2).mT[..., None] * first)

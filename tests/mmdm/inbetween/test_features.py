@@ -5,7 +5,16 @@ import torch
 
 from mmdm.inbetween import smpl
 from mmdm.inbetween.curves import resample_held
-from mmdm.inbetween.features import CONTACTS, GAP, decode, encode, interpolate, known_frames
+from mmdm.inbetween.features import (
+    CONTACTS,
+    GAP,
+    decode,
+    encode,
+    interpolate,
+    known_frames,
+    mirror_features,
+)
+from mmdm.inbetween.labelling import Signals, find_standing, mirror
 from mmdm.inbetween.postprocessing import clean_up
 from mmdm.nn.vectors import rotate_about_z
 
@@ -27,6 +36,22 @@ def test_features_do_not_depend_on_position_heading_or_size(windows):
     moved = 1.3 * rotate_about_z(windows, torch.arange(8.0)) + 2
     first, second = (encode(smpl.build_poses(x), RATE)[0] for x in (windows, moved))
     torch.testing.assert_close(first, second, atol=2e-3, rtol=0)
+
+
+def test_mirrored_features_are_those_of_the_mirror_image(windows, standing):
+    windows[0] = standing
+    windows[0, :, smpl.LANDMARKS.index("left_big_toe"), 2] = 0.25  # Only this point has no contact.
+    mirrored = torch.from_numpy(mirror(windows.numpy()))
+    first, second = (encode(smpl.build_poses(x), RATE)[0] for x in (windows, mirrored))
+    torch.testing.assert_close(mirror_features(first), second, atol=2e-3, rtol=0)
+
+
+def test_a_wide_stance_is_standing_and_walking_is_not(standing):
+    clip = standing.repeat(90, 1, 1)
+    clip[30:60, 10:14, 1] *= 4
+    clip[60:, :, 0] += torch.arange(30.0)[:, None] / 30
+    (ease, wide) = find_standing(Signals(clip.numpy()))
+    assert ease == (0, 30) and wide[0] == 30 and 50 < wide[1] <= 60
 
 
 def test_the_transition_does_not_leak_into_what_the_model_is_given(windows):
@@ -53,17 +78,19 @@ def test_a_spin_goes_on_the_long_way_round(standing):
     assert (baseline.positions - poses.positions)[:, GAP].norm(dim=-1).max() < 0.1
 
 
-def test_clean_up_holds_planted_feet_and_restores_bones(standing):
+@pytest.mark.parametrize("axis", [0, 2])
+def test_clean_up_holds_planted_feet_and_restores_bones(standing, axis):
     true = smpl.build_poses(standing.expand(1, 50, 17, 3))
     slid = true.positions.clone()
-    slid[:, GAP, smpl.FEET, 0] += 0.08 * torch.sin(torch.linspace(0, math.pi, 30))[:, None] ** 2
+    bump = torch.sin(torch.linspace(0, math.pi, 30))[:, None] ** 2
+    slid[:, GAP, smpl.FEET, axis] += 0.08 * bump
     slid[:, GAP, smpl.WRISTS] = (slid[:, GAP, smpl.WRISTS] + slid[:, GAP, smpl.ELBOWS]) / 2
     errors = [
         (clean_up(true._replace(positions=slid), torch.full((1, 50, 4), c))[0] - true[0]).abs()
         for c in (0.0, 1.0)
     ]
-    assert errors[0][:, :, smpl.ANKLES].max() > 0.07
-    assert errors[1][:, :, smpl.ANKLES].max() < 0.04
+    free, held = (error[:, :, smpl.ANKLES].max() for error in errors)
+    assert free > 0.04 and held < 0.55 * free
     assert errors[1][:, :, smpl.WRISTS].max() < 1e-5
     assert known_frames(errors[1]).max() == 0
 

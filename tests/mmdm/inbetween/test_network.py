@@ -8,7 +8,7 @@ import torch
 import configs
 from mmdm.checkpoint import save_checkpoint
 from mmdm.inbetween.actions import LABELS
-from mmdm.inbetween.features import GAP, known_frames, seam_envelope
+from mmdm.inbetween.features import GAP, known_frames, mirror_features, seam_envelope
 from mmdm.inbetween.generation import SamplerSettings, load_denoiser, sample
 from mmdm.inbetween.network import Condition, Denoiser, GaussianErrorModel, InbetweenModelSettings
 from mmdm.inbetween.text import WordEncoder, make_vocabulary
@@ -76,8 +76,16 @@ def test_guidance_brings_the_predicted_known_frames_nearer_to_the_given(windows)
     residuals = []
     for guidance in (0.0, 50.0):
         draw(net, batch, guidance=guidance)
-        residuals.append((known_frames(outputs[-1] - batch["features"]) / net.deviation).norm())
+        last = outputs[-2]  # The mirror image follows it.
+        residuals.append((known_frames(last - batch["features"]) / net.deviation).norm())
     assert residuals[1] < residuals[0]
+
+
+def test_the_mirror_image_gets_the_mirrored_transition(windows):
+    net, batch = build(FORMS[0], windows)
+    mirrored = batch | {"features": mirror_features(batch["features"])}
+    first, second = (draw(net, each, steps=1, variety=0.0) for each in (batch, mirrored))
+    torch.testing.assert_close(mirror_features(first), second)
 
 
 def test_training_lowers_the_error(windows):
