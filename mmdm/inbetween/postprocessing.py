@@ -17,11 +17,14 @@ from mmdm.nn.vectors import dot, length, unit
 # Weights of the footskate least squares, relative to 1 for displacing a foot. They trade
 # sliding against staying close to the generated motion.
 _SLIDING_WEIGHT = 60.0  # of a planted foot's movement from one frame to the next
+_FLOATING_WEIGHT = 600.0  # the same upwards, where a foot never drifts
 _ACCELERATION_WEIGHT = 15.0  # of the displacement's second difference
 _SEAM_WEIGHT = 300.0  # of displacement next to a seam, where the speed must not jump
 _SEAM_FALLOFF = 4  # that weight falls with this power of the distance from the seam
 _CONTACT_RAMP = (0.35, 0.75)  # predicted contacts at which a foot starts to count, and counts fully
 _FABRIK_ITERATIONS = 3
+_MAX_LOWERING = 0.1  # metres by which the body comes down to a planted foot
+_ABOVE_THE_FEET = [joint for joint in range(len(smpl.JOINTS)) if joint not in smpl.FEET]
 
 # These constants are for attached points.
 _OFFSET_TIME_CONSTANT = 0.06  # seconds in which a point's velocity relative to its bone decays
@@ -41,9 +44,14 @@ def clean_up(poses: JointPoses, contacts: Tensor | None) -> JointPoses:
     """
     positions, rotations = poses.positions.clone(), poses.rotations.clone()
     if contacts is not None:
-        shift = _solve_footskate(positions, contacts)
+        low, high = _CONTACT_RAMP
+        planted = smoothstep(((contacts - low) / (high - low)).clamp(0, 1))
+        along = _solve_footskate(positions[..., :2], _SLIDING_WEIGHT * planted)
+        up = _solve_footskate(positions[..., 2:], _FLOATING_WEIGHT * planted)
+        shift = torch.cat([along, up], dim=-1)
         positions[:, GAP, smpl.ANKLES] += shift
         positions[:, GAP, smpl.FOOT_TIPS] += shift
+        positions[:, GAP, _ABOVE_THE_FEET, 2] -= _overreach(positions, planted)
     positions[:, GAP] = _restore_trunk(positions)
     positions[:, GAP] = _restore_limb_lengths(positions)
     for start, end in smpl.LIMB_BONES:
@@ -54,13 +62,11 @@ def clean_up(poses: JointPoses, contacts: Tensor | None) -> JointPoses:
     return JointPoses(positions, rotations)
 
 
-def _solve_footskate(positions: Tensor, contacts: Tensor) -> Tensor:
-    """The smallest smooth shift [B, gap, side, 3] that holds planted feet still."""
-    low, high = _CONTACT_RAMP
-    weight = _SLIDING_WEIGHT * smoothstep(((contacts - low) / (high - low)).clamp(0, 1))
+def _solve_footskate(positions: Tensor, weight: Tensor) -> Tensor:
+    """The smallest smooth shift [B, gap, side, axes] that holds planted feet still."""
     weight = torch.minimum(weight[:, 1:], weight[:, :-1]).unflatten(2, (2, 2))  # ankle or toe, side
     steps = positions[:, :, smpl.FEET].diff(dim=1).unflatten(2, (2, 2))
-    sliding = (weight[..., None] * steps).sum(dim=2).transpose(1, 2)  # [B, side, T - 1, 3]
+    sliding = (weight[..., None] * steps).sum(dim=2).transpose(1, 2)  # [B, side, T - 1, axes]
     free = torch.eye(positions.shape[1], dtype=positions.dtype)[:, GAP]
     first, second = free.diff(dim=0), free.diff(n=2, dim=0)
     sliding_term = first.T @ (weight.sum(dim=2).mT[..., None] * first)
@@ -69,6 +75,16 @@ def _solve_footskate(positions: Tensor, contacts: Tensor) -> Tensor:
     displacement_term = torch.diag(1 + near_seam[0] + near_seam[1])
     system = displacement_term + _ACCELERATION_WEIGHT * second.T @ second + sliding_term
     return -torch.linalg.solve(system, first.T @ sliding).transpose(1, 2)
+
+
+def _overreach(positions: Tensor, planted: Tensor) -> Tensor:
+    """How far [B, gap, 1] the body must come down for its legs to reach the planted feet."""
+    hips, knees, ankles = (positions[:, :, part] for part in (smpl.HIPS, smpl.KNEES, smpl.ANKLES))
+    reach = (_seam_lengths(hips - knees) + _seam_lengths(knees - ankles))[..., 0]
+    legs = (hips - ankles)[:, GAP]
+    highest = (reach.square() - legs[..., :2].square().sum(dim=-1)).clamp(min=0).sqrt()
+    weight = planted[:, GAP].unflatten(2, (2, 2)).amax(dim=2)
+    return (weight * (legs[..., 2] - highest).clamp(0, _MAX_LOWERING)).amax(dim=2, keepdim=True)
 
 
 def _seam_lengths(bones: Tensor) -> Tensor:

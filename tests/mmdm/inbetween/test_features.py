@@ -95,6 +95,14 @@ def test_clean_up_holds_planted_feet_and_restores_bones(standing, axis):
     assert known_frames(errors[1]).max() == 0
 
 
+def test_a_body_that_rises_comes_down_to_its_planted_feet(standing):
+    true = smpl.build_poses(standing.expand(1, 50, 17, 3))
+    risen = true.positions.clone()
+    risen[:, GAP, :, 2] += 0.08 * torch.sin(torch.linspace(0, math.pi, 30))[:, None] ** 2
+    held = clean_up(true._replace(positions=risen), torch.ones(1, 50, 4)).positions
+    assert (held - true.positions).abs().max() < 0.02
+
+
 def test_resampling_is_exact_for_a_parabola_and_holds_the_ends():
     values, at = torch.arange(8.0) ** 2, torch.tensor([-3.0, 1.0, 2.25, 4.5, 6.0, 9.0])
     torch.testing.assert_close(resample_held(values, at, 1, 6), at.clamp(1, 6) ** 2)
